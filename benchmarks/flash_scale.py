@@ -21,8 +21,8 @@ from pathlib import Path
 
 from darecache.output import print_table
 from flashemu.nand import NandDevice
+from flashemu.parsing.units import parse_size
 from flashemu.settings import NandSettings
-from flashemu.units import parse_size
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 from proxy.clock import SteadyClock

@@ -15,8 +15,8 @@ from darecache.output import print_table
 from flashemu.damage import QUADRATIC
 from flashemu.ideal import IdealDevice
 from flashemu.nand import NandDevice
+from flashemu.parsing.units import parse_size
 from flashemu.settings import Cleaning, NandSettings
-from flashemu.units import parse_size
 from loadgen.simulator import simulate
 from loadgen.zipf import ZipfWorkload, zipf_rates
 from policies.plan import Catalogue, with_plan

@@ -7,9 +7,9 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from flashemu.errors import InputError
-from flashemu.textfile import read_text
-from flashemu.units import parse_duration, parse_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.textfile import read_text
+from flashemu.parsing.units import parse_duration, parse_size
 from policies.plan import Catalogue
 from policies.plan.catalogue import LARGEST_VALUE, SMALLEST_VALUE
 

@@ -9,7 +9,7 @@ import typer
 
 from darecache.flags.groups import expand_groups
 from darecache.output import fail
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from policies.base import PolicyError
 
 COMMANDS = ("demo", "serve", "origin", "load", "simulate", "compare", "plan", "paper", "inspect")

@@ -10,7 +10,7 @@ import numpy as np
 from darecache.output import print_table
 from flashemu.image.layout import VERSION
 from flashemu.nand.inspection import Inspection
-from flashemu.units import DAY_S, YEAR_S, format_duration, format_size
+from flashemu.parsing.units import DAY_S, YEAR_S, format_duration, format_size
 
 _RETENTION_EDGES_S = (0.0, 60.0, 3600.0, DAY_S, 30 * DAY_S, YEAR_S, math.inf)
 _CORRUPT_KEYS_SHOWN = 5

@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.csvfile import csv_file, inert
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from flashemu.damage import DamageCurve
 from flashemu.damage_spec import parse_damage
 from flashemu.device import CorruptObjectError, DeviceStats, Loss, WriteRefusedError
-from flashemu.errors import InputError
 from flashemu.ideal import IdealDevice
+from flashemu.parsing.errors import InputError
 from flashemu.settings import Cleaning, NandSettings
 
 if TYPE_CHECKING:

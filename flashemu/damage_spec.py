@@ -6,8 +6,8 @@ from pathlib import Path
 
 from flashemu.damage import NAMED_CURVES, DamageCurve, Polynomial
 from flashemu.damage_table import Point, measured_curve, read_damage_table
-from flashemu.errors import InputError
-from flashemu.units import parse_duration
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import parse_duration
 
 
 def parse_damage(spec: str) -> DamageCurve:

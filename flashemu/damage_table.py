@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flashemu.damage import Measured
-from flashemu.errors import InputError
-from flashemu.textfile import read_text
-from flashemu.units import SECONDS_PER
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.textfile import read_text
+from flashemu.parsing.units import SECONDS_PER
 
 _MOST_POINTS = 256
 _MOST_FILE_BYTES = 2**20

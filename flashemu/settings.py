@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 from flashemu.damage import QUADRATIC, DamageCurve
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 _KIB, _MIB = 2**10, 2**20
 _MOST_LEVELS = 64

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, cast
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 # A sign before one plain word, as in -123 or @name, can call no function and start no program.
 _FORMULA = re.compile(r"[=\t\r]|[-+@](?![\w.-]*\Z)")

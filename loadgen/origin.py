@@ -7,8 +7,8 @@ from typing import Self
 
 from aiohttp import web
 
-from flashemu.errors import InputError, cause_of
-from flashemu.units import YEAR_S
+from flashemu.parsing.errors import InputError, cause_of
+from flashemu.parsing.units import YEAR_S
 from loadgen.origin_bodies import SIZE_HEADER, Body
 
 _CHUNK_BYTES = 256 * 1024

@@ -6,8 +6,8 @@ from enum import StrEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from flashemu.errors import InputError
-from flashemu.units import format_duration
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_duration
 from loadgen.zipf import Chooser, ZipfWorkload
 
 _SHIFTED_SHARE = 0.25

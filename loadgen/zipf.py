@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.workload import BATCH_REQUESTS, Batch, Workload
 
 MOST_OBJECTS = 50_000_000

@@ -7,7 +7,7 @@ from collections import deque
 from json.encoder import encode_basestring_ascii as quoted
 from pathlib import Path
 
-from flashemu.errors import InputError, cause_of
+from flashemu.parsing.errors import InputError, cause_of
 from proxy.counters import Access
 
 log = logging.getLogger("darecache.service")

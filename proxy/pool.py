@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 import aiohappyeyeballs
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from proxy.counters import Counters, OriginFault
 from proxy.pipe import Pipe
 from proxy.settings import ProxySettings, Upstream

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from time import perf_counter
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from proxy.clock import SteadyClock
 from proxy.counters import Counters, MissCause
 from proxy.pending import PendingFetches

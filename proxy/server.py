@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NoReturn, Self
 
 from flashemu.device import PayloadDevice
-from flashemu.errors import InputError, cause_of
+from flashemu.parsing.errors import InputError, cause_of
 from policies.base import Policy
 from proxy.clock import SteadyClock
 from proxy.connection import ClientConnection, Frontend

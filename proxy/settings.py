@@ -20,8 +20,8 @@ from pydantic import (
     model_validator,
 )
 
-from flashemu.errors import InputError
-from flashemu.units import parse_duration, parse_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import parse_duration, parse_size
 
 MOST_VARIANTS = 64
 _HOST = r"[a-z0-9_]([a-z0-9_.-]*[a-z0-9_])?|\[[0-9a-f:.]+\]"

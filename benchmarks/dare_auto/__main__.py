@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.dare_auto import costs, gains, limits
 from benchmarks.dare_auto.plot import save_plot
 from benchmarks.dare_auto.runs import Case
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.patterns import BurstyWorkload, ShiftingWorkload
 from loadgen.sizes import SizeLaw, draw_sizes
 from loadgen.traces.reader import read_trace

@@ -9,7 +9,7 @@ from darecache.flags.groups import parsed
 from darecache.output import JsonFlag
 from flashemu.damage import QUADRATIC
 from flashemu.damage_spec import parse_damage
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from policies.settings import PolicySettings
 
 _DEFAULT_MISS_TARGET = 0.3

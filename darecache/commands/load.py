@@ -10,8 +10,8 @@ from darecache.flags.groups import parsed
 from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json, print_table, progress_bar
 from darecache.signals import stop_requests
-from flashemu.errors import InputError
-from flashemu.units import format_duration, format_size, parse_duration
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_duration, format_size, parse_duration
 
 if TYPE_CHECKING:
     from loadgen.replay import Tally

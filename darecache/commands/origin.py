@@ -8,7 +8,7 @@ from darecache.flags.groups import parsed
 from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json
 from darecache.signals import stop_requests
-from flashemu.units import parse_duration
+from flashemu.parsing.units import parse_duration
 from policies.names import request_target
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from darecache.output import JsonFlag, note, print_json, progress_bar
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 
 def paper(

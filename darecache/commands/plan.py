@@ -21,8 +21,8 @@ from darecache.flags.cache import (
 from darecache.flags.groups import parsed
 from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json, print_table
-from flashemu.errors import InputError
-from flashemu.units import format_duration, format_size, parse_duration, parse_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_duration, format_size, parse_duration, parse_size
 from policies.settings import MissCost, PolicySettings, RetentionLaw
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from darecache.flags.device import DeviceFlags
 from darecache.flags.serving import ServingFlags, Setup, configure
 from darecache.output import print_json, printable
 from darecache.signals import stop_signals
-from flashemu.units import format_duration, format_size
+from flashemu.parsing.units import format_duration, format_size
 from policies.base import PolicyStatus
 from policies.settings import PolicySettings
 

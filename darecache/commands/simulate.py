@@ -15,9 +15,9 @@ from darecache.flags.device import DeviceFlags
 from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json, print_table, progress_bar
 from flashemu.device import Device, DeviceStats
-from flashemu.errors import InputError
 from flashemu.ideal import IdealDevice
-from flashemu.units import format_duration, format_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_duration, format_size
 from loadgen import simulator
 from loadgen.csvfile import csv_file, inert
 from loadgen.preparation import prepare

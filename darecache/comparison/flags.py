@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from darecache.comparison.results import NOMINAL_OBJECT_BYTES, Comparison
 from flashemu.damage import NAMED_CURVES
-from flashemu.units import YEAR_S
+from flashemu.parsing.units import YEAR_S
 from policies.settings import MissCost, PolicySettings
 
 

@@ -19,7 +19,7 @@ from darecache.comparison.runs import (
 )
 from darecache.comparison.sweep import Sweep
 from flashemu.damage import Measured
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.baseline import BaselinePoint
 from loadgen.workload import Trace
 from policies.classic import HISTORY_ENTRY_BYTES

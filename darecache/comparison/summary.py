@@ -9,7 +9,7 @@ from darecache.comparison.results import NOMINAL_OBJECT_BYTES, Comparison
 from darecache.comparison.runs import Outcome
 from darecache.comparison.study import DEFAULT_HIT_SHARE
 from flashemu.damage import Polynomial
-from flashemu.units import YEAR_S, format_duration, format_size
+from flashemu.parsing.units import YEAR_S, format_duration, format_size
 
 BASELINE = "tuned baseline"
 BOUND = "offline bound"

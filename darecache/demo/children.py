@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 _GRACE_S = 5.0
 

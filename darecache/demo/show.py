@@ -9,8 +9,8 @@ from darecache.demo.children import child
 from darecache.demo.contest import Contest, Outcome
 from darecache.output import note, print_json, print_table, progress_bar
 from darecache.signals import stop_requests
-from flashemu.errors import InputError
-from flashemu.units import format_duration, format_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_duration, format_size
 from loadgen.event_loop import run
 from loadgen.replay import ReplayOptions, replay
 from loadgen.sizes import SizeLaw, draw_sizes

@@ -10,8 +10,8 @@ import typer
 
 from darecache.flags.groups import parsed
 from flashemu.damage_spec import parse_damage
-from flashemu.textfile import read_text
-from flashemu.units import parse_duration, parse_size
+from flashemu.parsing.textfile import read_text
+from flashemu.parsing.units import parse_duration, parse_size
 from policies.base import PolicyError
 from policies.registry import ONLINE_POLICIES, require_known
 from policies.settings import MissCost, PolicySettings, RetentionLaw

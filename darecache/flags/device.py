@@ -8,9 +8,9 @@ import typer
 
 from darecache.flags.groups import parsed
 from flashemu.damage import DamageCurve
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import parse_duration, parse_size
 from flashemu.settings import Cleaning, NandSettings
-from flashemu.units import parse_duration, parse_size
 
 
 def _option(metavar: str | None, help_text: str) -> Any:

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 T = TypeVar("T")
 

@@ -9,8 +9,8 @@ import typer
 
 from darecache.flags.groups import parsed
 from darecache.output import note
-from flashemu.errors import InputError
-from flashemu.units import parse_duration, parse_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import parse_duration, parse_size
 from loadgen.patterns import BurstyWorkload, Pattern, ShiftingWorkload
 from loadgen.sizes import SizeLaw, draw_sizes
 from loadgen.traces.options import (

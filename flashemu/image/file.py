@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from flashemu.errors import InputError
 from flashemu.image import layout
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_size
 from flashemu.records import BlockRecord, Totals
 from flashemu.settings import NandSettings, NandSpec
-from flashemu.units import format_size
 
 # `is_in_use` holds the lock for an instant, which must not turn a starting proxy away.
 _LOCK_TRIES = 5

@@ -9,7 +9,7 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from flashemu.damage_spec import parse_curve
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from flashemu.records import BlockRecord, Extent, Stored, Totals
 from flashemu.settings import Cleaning, NandSpec
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from flashemu.device import DeviceStats
 from flashemu.nand.blocks import Blocks
+from flashemu.parsing.units import DAY_S
 from flashemu.records import Totals
-from flashemu.units import DAY_S
 
 
 class WearRate:

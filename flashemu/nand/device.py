@@ -9,7 +9,6 @@ from typing import Self
 from xxhash import xxh3_64_intdigest
 
 from flashemu.device import DeviceStats, Held, Loss, Reader, Writer, WriteRefusedError
-from flashemu.errors import InputError
 from flashemu.image.layout import MOST_META_BYTES
 from flashemu.image.medium import Medium
 from flashemu.nand.accounts import device_stats, wear_cycles
@@ -18,6 +17,7 @@ from flashemu.nand.housekeeping import CLOCK_JITTER_S, Housekeeping
 from flashemu.nand.index import HIT_FIELDS, ROW_BYTES
 from flashemu.nand.transfers import Incoming, OpenObject, StagedWrite, refusal
 from flashemu.nand.translation import Translation
+from flashemu.parsing.errors import InputError
 from flashemu.records import Extent, Stored, checksum_of
 from flashemu.settings import NandSettings, NandSpec
 

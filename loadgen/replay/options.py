@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from policies.names import request_target
 
 AUTHORITY = re.compile(r"[A-Za-z0-9._~\[\]:-]+")

@@ -4,7 +4,7 @@ import asyncio
 import ssl
 import time
 
-from flashemu.errors import cause_of
+from flashemu.parsing.errors import cause_of
 from loadgen.replay.connection import Connection, Exchange
 from loadgen.replay.options import ReplayOptions, Server
 from loadgen.replay.tally import Tally

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.replay.options import ReplayOptions
 from loadgen.workload import Workload
 

@@ -5,7 +5,7 @@ import functools
 import time
 from collections.abc import Callable, Iterator
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.replay.connection import Exchange
 from loadgen.replay.options import AUTHORITY, ReplayOptions
 from loadgen.replay.pool import Pool, connect_failure

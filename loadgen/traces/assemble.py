@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from flashemu.units import format_duration
+from flashemu.parsing.units import format_duration
 from loadgen.traces.objects import Name, ObjectTable
 from loadgen.traces.report import ReadReport, Skip
 from loadgen.traces.sieve import Requests

@@ -7,8 +7,8 @@ So a column takes a role only if its first values bear the name out.
 import re
 from collections.abc import Callable, Mapping, Sequence
 
-from flashemu.errors import InputError
-from flashemu.units import parse_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import parse_size
 from loadgen.traces.dates import is_date, is_time_of_day
 from loadgen.traces.fields import Layout, split_request_line
 from loadgen.traces.numbers import is_missing, is_number, read_number

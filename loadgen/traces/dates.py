@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, date, datetime
 
-from flashemu.units import DAY_S
+from flashemu.parsing.units import DAY_S
 from loadgen.traces.options import DateOrder
 
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d+))?)?(?:\s*([ap])\.?m\b\.?)?"

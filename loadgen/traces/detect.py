@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.traces.cells import BLANKS, DELIMITERS, split
 from loadgen.traces.columns import Columns, header_score, holds_data, is_moment, mostly
 from loadgen.traces.dates import is_date, is_time_of_day

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.traces.columns import Columns
 from loadgen.traces.fields import Fields
 from loadgen.traces.lines import Lines

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from flashemu.errors import InputError
-from flashemu.textfile import sniff_encoding
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.textfile import sniff_encoding
 from loadgen.traces.report import MAX_LINE_CHARACTERS, ReadReport, Skip
 from loadgen.traces.source import Source, require_uncompressed
 

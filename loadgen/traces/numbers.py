@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from flashemu.errors import InputError
-from flashemu.units import parse_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import parse_size
 from loadgen.traces.numerals import Numerals
 
 _BLANK_GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")

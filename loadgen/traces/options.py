@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 
 class TraceFormat(StrEnum):

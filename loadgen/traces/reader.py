@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.traces.assemble import TraceFile, assemble
 from loadgen.traces.detect import SAMPLE_LINES, choose_parser
 from loadgen.traces.lines import Lines, joined, read_lines, without_cut_end

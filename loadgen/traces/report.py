@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
-from flashemu.errors import InputError
-from flashemu.units import format_duration
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_duration
 
 MAX_LINE_CHARACTERS = 65_536
 _EXAMPLE_CHARACTERS = 60

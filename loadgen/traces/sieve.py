@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.traces.columns import STATUS, mostly, size_unit_of
 from loadgen.traces.fields import Fields, split_request_line
 from loadgen.traces.numbers import ROUNDED_BY_SPREADSHEET, SizeReader, is_missing

@@ -11,7 +11,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Protocol
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 STANDARD_INPUT = Path("-")
 _CHUNK_BYTES = 2**18

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.workload import BATCH_REQUESTS
 
 Records = NDArray[np.void]

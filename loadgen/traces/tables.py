@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.traces.cells import BLANKS, split, split_quoted
 from loadgen.traces.columns import Columns
 from loadgen.traces.dates import is_time_of_day

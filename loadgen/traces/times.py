@@ -8,8 +8,8 @@ from enum import Enum
 import numpy as np
 from numpy.typing import NDArray
 
-from flashemu.errors import InputError
-from flashemu.units import DAY_S
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import DAY_S
 from loadgen.traces.columns import mostly, time_unit_of
 from loadgen.traces.dates import (
     AmbiguousDateError,

@@ -7,7 +7,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import generate_latest
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from proxy.admin.guard import Guard, RefusedError
 from proxy.admin.metrics import build_registry
 from proxy.admin.purge import parse_purge

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 _ASCII = "".join(map(chr, range(0x21, 0x7F)))
 

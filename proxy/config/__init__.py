@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from policies.base import PolicyError
 from proxy.config.keys import KeyPath, dotted
 from proxy.config.layers import Layer

@@ -9,8 +9,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from flashemu.errors import InputError
-from flashemu.textfile import read_text
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.textfile import read_text
 from proxy.config.keys import KeyPath, Shape, dotted, homes, nearest, plain_keys, shapes
 
 VERSION = 1

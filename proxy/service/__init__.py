@@ -14,8 +14,8 @@ from typing import Self
 
 from aiohttp import web
 
-from flashemu.errors import InputError
 from flashemu.nand import NandDevice, stored_settings
+from flashemu.parsing.errors import InputError
 from flashemu.settings import NandSettings
 from policies.base import Policy, PolicyStatus
 from policies.registry import build_policy

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from flashemu.errors import InputError, cause_of
+from flashemu.parsing.errors import InputError, cause_of
 from proxy.settings import ProxySettings
 
 

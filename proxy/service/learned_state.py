@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from flashemu.errors import cause_of
+from flashemu.parsing.errors import cause_of
 from policies.base import Policy, PolicyError
 
 log = logging.getLogger("darecache.service")

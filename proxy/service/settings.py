@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from proxy.settings import Address, ListenAddress, ProxySettings, Route, Upstream
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from darecache.flags.cache import CacheFlags
 from flashemu.damage import NAMED_CURVES
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from policies.base import PolicyError
 from policies.registry import ONLINE_POLICIES, build_policy
 from policies.settings import MissCost, PolicySettings, RetentionLaw

@@ -1,7 +1,7 @@
 import pytest
 
 from darecache.flags.device import DeviceFlags
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from flashemu.settings import NandSettings
 
 

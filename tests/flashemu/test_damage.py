@@ -7,8 +7,8 @@ import pytest
 
 from flashemu.damage import NAMED_CURVES, QUADRATIC, Measured
 from flashemu.damage_spec import parse_curve, parse_damage
-from flashemu.errors import InputError
-from flashemu.units import DAY_S, YEAR_S
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import DAY_S, YEAR_S
 
 SPECS = [*NAMED_CURVES, "poly:0.5,0,1e-3", "table:0.25=1e6,3d=1500.5,1e17=2"]
 TABLE = Measured((3 * DAY_S, 30 * DAY_S, 547.5 * DAY_S), (150_000.0, 20_000.0, 3000.0))

@@ -12,10 +12,10 @@ import pytest
 
 from flashemu.damage import NAMED_CURVES
 from flashemu.damage_spec import parse_damage
-from flashemu.errors import InputError
 from flashemu.image import layout
 from flashemu.nand import NandDevice, stored_settings
 from flashemu.nand.inspection import inspect_image
+from flashemu.parsing.errors import InputError
 from flashemu.settings import Cleaning, NandSettings
 from tests.flashemu.support import ANY_SIZE, KIB, churn, flip_bit, small
 from tests.support import FakeClock

@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from flashemu.errors import InputError
 from flashemu.nand import NandDevice
 from flashemu.nand.deadlines import Deadlines
+from flashemu.parsing.errors import InputError
 from flashemu.settings import NandSettings
 from tests.flashemu.support import KIB, MIB
 

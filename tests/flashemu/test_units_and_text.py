@@ -2,9 +2,9 @@ import math
 
 import pytest
 
-from flashemu.errors import InputError
-from flashemu.textfile import read_text
-from flashemu.units import format_duration, format_size, parse_duration, parse_size
+from flashemu.parsing.errors import InputError
+from flashemu.parsing.textfile import read_text
+from flashemu.parsing.units import format_duration, format_size, parse_duration, parse_size
 
 
 @pytest.mark.parametrize(

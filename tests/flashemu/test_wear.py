@@ -9,8 +9,8 @@ from benchmarks.flash_wear import formula, uniform_amplification
 from flashemu.damage import NAMED_CURVES
 from flashemu.device import Loss, WriteRefusedError
 from flashemu.nand import NandDevice
+from flashemu.parsing.units import DAY_S
 from flashemu.settings import Cleaning, NandSettings
-from flashemu.units import DAY_S
 from tests.flashemu.support import KIB, churn, small
 
 FLAT = NAMED_CURVES["flat"]

@@ -1,6 +1,6 @@
 import pytest
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.csvfile import csv_file, inert
 
 

@@ -3,7 +3,7 @@ import random
 import aiohttp
 import pytest
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.origin import Origin
 from loadgen.origin_bodies import Body, body_of
 

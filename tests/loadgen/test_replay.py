@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.origin import Origin
 from loadgen.origin_bodies import body_of
 from loadgen.replay import ReplayOptions, Tally, replay

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.patterns import BurstyWorkload, ShiftingWorkload
 from loadgen.sizes import SizeLaw, draw_sizes
 from loadgen.traces.reader import read_trace

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from proxy.access_log import AccessLog
 from proxy.counters import Access, Result
 from tests.ops.support import cache_in, eventually

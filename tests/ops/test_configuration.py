@@ -8,7 +8,7 @@ import pytest
 from darecache.flags.cache import CacheFlags
 from darecache.flags.device import DeviceFlags
 from darecache.flags.serving import ServingFlags, configuration_model, configure
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from proxy.config.keys import dotted, homes, plain_keys
 from tests.ops.support import ROOT
 

@@ -6,8 +6,8 @@ import socket
 import pytest
 
 from flashemu.damage import NAMED_CURVES
-from flashemu.errors import InputError
 from flashemu.nand import NandDevice
+from flashemu.parsing.errors import InputError
 from flashemu.settings import NandSettings
 from policies.base import PolicyError, PolicyStatus
 from policies.lru import Lru

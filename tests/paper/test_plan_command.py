@@ -4,7 +4,7 @@ import pytest
 
 from darecache.catalogue_file import read_catalogue
 from darecache.cli import main
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from tests.support import run_json
 
 ZIPF = ("--zipf", 0.65, "--objects", 200, "--unit-size")

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.reader import read_trace
 from loadgen.workload import Trace

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta, timezone
 import pytest
 import zstandard
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from loadgen.traces import source
 from loadgen.traces.options import DateOrder, TimeUnit
 from loadgen.traces.report import MAX_LINE_CHARACTERS, Skip

@@ -3,7 +3,7 @@ import ssl
 import pytest
 import trustme
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 from tests.proxy.http.rig import CLOSE, FRESH, response
 from tests.support import free_port
 

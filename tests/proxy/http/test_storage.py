@@ -6,8 +6,8 @@ import random
 import pytest
 
 from flashemu.damage import QUADRATIC
-from flashemu.errors import InputError
 from flashemu.ideal import IdealDevice
+from flashemu.parsing.errors import InputError
 from policies.base import Bypass
 from policies.lru import Lru
 from policies.registry import build_policy

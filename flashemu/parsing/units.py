@@ -3,7 +3,7 @@
 import math
 import re
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 DAY_S = 86_400.0
 YEAR_S = 365 * DAY_S

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from flashemu.errors import InputError
+from flashemu.parsing.errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
