@@ -17,8 +17,8 @@ from flashemu.ideal import IdealDevice
 from flashemu.nand import NandDevice
 from flashemu.parsing.units import parse_size
 from flashemu.settings import Cleaning, NandSettings
-from loadgen.simulator import simulate
-from loadgen.zipf import ZipfWorkload, zipf_rates
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.zipf import ZipfWorkload, zipf_rates
 from policies.plan import Catalogue, with_plan
 from policies.registry import build_policy
 from policies.settings import PolicySettings, RetentionLaw

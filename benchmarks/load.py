@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from loadgen.origin_bodies import SIZE_HEADER, body_of
+from loadgen.origin.bodies import SIZE_HEADER, body_of
 from tests.support import free_port, nginx_command, running
 
 _SECONDS = 5

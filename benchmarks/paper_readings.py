@@ -9,8 +9,8 @@ import numpy as np
 from darecache.paper.closed_form import large_cache, one_retention_s
 from darecache.paper.studies import ALPHAS
 from darecache.paper.trials import CLASSICS, ONLINE_MISS_TARGETS, Case, dare_delta_outcome
-from loadgen.workload import Trace
-from loadgen.zipf import zipf_rates
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import zipf_rates
 from policies.offline import Schedule, offline_schedule
 from policies.plan import Catalogue, solve
 from policies.settings import PolicySettings

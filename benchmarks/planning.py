@@ -13,9 +13,9 @@ import numpy as np
 
 from flashemu.damage import NAMED_CURVES, QUADRATIC
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload, zipf_rates
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload, zipf_rates
 from policies.delta import DareDelta
 from policies.offline import offline_schedule
 from policies.offline.bound import DamageBound

@@ -19,10 +19,10 @@ from pathlib import Path
 from darecache.output import print_table
 from flashemu.damage import QUADRATIC
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
+from loadgen.simulation.simulator import simulate
 from loadgen.traces.reader import read_trace
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 

@@ -4,17 +4,17 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from loadgen.simulator import SimulationResult, simulate
+    from loadgen.simulation.simulator import SimulationResult, simulate
     from loadgen.traces.reader import read_trace
-    from loadgen.workload import Workload
-    from loadgen.zipf import ZipfWorkload
+    from loadgen.workloads.base import Workload
+    from loadgen.workloads.zipf import ZipfWorkload
 else:
     _MODULES = {
-        "SimulationResult": "simulator",
-        "Workload": "workload",
-        "ZipfWorkload": "zipf",
+        "SimulationResult": "simulation.simulator",
+        "Workload": "workloads.base",
+        "ZipfWorkload": "workloads.zipf",
         "read_trace": "traces.reader",
-        "simulate": "simulator",
+        "simulate": "simulation.simulator",
     }
 
     def __getattr__(name: str) -> object:

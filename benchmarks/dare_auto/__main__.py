@@ -10,11 +10,11 @@ from benchmarks.dare_auto import costs, gains, limits
 from benchmarks.dare_auto.plot import save_plot
 from benchmarks.dare_auto.runs import Case
 from flashemu.parsing.errors import InputError
-from loadgen.patterns import BurstyWorkload, ShiftingWorkload
-from loadgen.sizes import SizeLaw, draw_sizes
 from loadgen.traces.reader import read_trace
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.workloads.base import Trace
+from loadgen.workloads.patterns import BurstyWorkload, ShiftingWorkload
+from loadgen.workloads.sizes import SizeLaw, draw_sizes
+from loadgen.workloads.zipf import ZipfWorkload
 
 STUDIES = ("costs", "price", "target", "nand", "bytes", "lifetime", "capacity", "steady")
 MAIN_CURVES = ("quadratic", "flat")

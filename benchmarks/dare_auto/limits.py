@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.dare_auto.runs import Case, Sweep, run
 from darecache.output import print_table
 from flashemu.damage import NAMED_CURVES
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.plan import Catalogue, solve
 from policies.settings import PolicySettings, RetentionLaw
 

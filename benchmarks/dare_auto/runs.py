@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from flashemu.ideal import IdealDevice
-from loadgen.baseline import TunedBaseline
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
+from loadgen.simulation.baseline import TunedBaseline
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
 from policies.registry import build_policy
 from policies.settings import MissCost
 

@@ -21,7 +21,7 @@ from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json, print_table, printable, progress_bar
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration
-from loadgen.workload import Trace
+from loadgen.workloads.base import Trace
 from policies.registry import OFFLINE_POLICIES, ONLINE_POLICIES
 from policies.settings import MissCost, PolicySettings
 

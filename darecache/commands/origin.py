@@ -29,7 +29,7 @@ def origin(
     import asyncio
 
     from loadgen.event_loop import run
-    from loadgen.origin import Origin
+    from loadgen.origin.server import Origin
     from proxy.settings import parse_address
 
     host, port = parsed("--listen", parse_address, listen)

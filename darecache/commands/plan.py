@@ -110,8 +110,8 @@ def plan(
 
 
 def _from_workload(traffic: WorkloadFlags) -> "tuple[Catalogue, Sequence[str]]":
-    from loadgen.workload import Trace
-    from loadgen.zipf import known_rates
+    from loadgen.workloads.base import Trace
+    from loadgen.workloads.zipf import known_rates
     from policies.plan import Catalogue
 
     workload = traffic.workload()

@@ -18,15 +18,15 @@ from flashemu.device import Device, DeviceStats
 from flashemu.ideal import IdealDevice
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration, format_size
-from loadgen import simulator
 from loadgen.csvfile import csv_file, inert
-from loadgen.preparation import prepare
-from loadgen.workload import Watched, Workload
+from loadgen.simulation import simulator
+from loadgen.simulation.preparation import prepare
+from loadgen.workloads.base import Watched, Workload
 from policies.registry import OFFLINE_POLICIES
 from policies.settings import PolicySettings
 
 if TYPE_CHECKING:
-    from loadgen.simulator import SimulationResult, WriteObserver
+    from loadgen.simulation.simulator import SimulationResult, WriteObserver
 
 
 class DeviceKind(StrEnum):

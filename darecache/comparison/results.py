@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from darecache.comparison.runs import Outcome
-from loadgen.baseline import Frontier
+from loadgen.simulation.baseline import Frontier
 from policies.registry import ONLINE_POLICIES
 from policies.settings import MissCost, PolicySettings
 

@@ -13,10 +13,10 @@ import numpy as np
 from darecache.processes import process_pool, usable_cores
 from flashemu.damage import DamageCurve
 from flashemu.ideal import IdealDevice
-from loadgen.baseline import Frontier, TunedBaseline
-from loadgen.preparation import prepare
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
+from loadgen.simulation.baseline import Frontier, TunedBaseline
+from loadgen.simulation.preparation import prepare
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
 from policies.offline.bound import DamageBound
 from policies.settings import PolicySettings
 

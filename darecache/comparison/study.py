@@ -20,8 +20,8 @@ from darecache.comparison.runs import (
 from darecache.comparison.sweep import Sweep
 from flashemu.damage import Measured
 from flashemu.parsing.errors import InputError
-from loadgen.baseline import BaselinePoint
-from loadgen.workload import Trace
+from loadgen.simulation.baseline import BaselinePoint
+from loadgen.workloads.base import Trace
 from policies.classic import HISTORY_ENTRY_BYTES
 from policies.registry import OFFLINE_POLICIES
 from policies.settings import MissCost, PolicySettings

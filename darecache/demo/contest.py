@@ -16,8 +16,8 @@ from flashemu.ideal import IdealDevice
 from loadgen.event_loop import run
 from loadgen.replay import ReplayOptions, Tally, replay
 from loadgen.replay.sender import Watcher
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 

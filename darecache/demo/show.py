@@ -13,9 +13,9 @@ from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration, format_size
 from loadgen.event_loop import run
 from loadgen.replay import ReplayOptions, replay
-from loadgen.sizes import SizeLaw, draw_sizes
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.workloads.base import Trace
+from loadgen.workloads.sizes import SizeLaw, draw_sizes
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.settings import PolicySettings
 
 _ALPHA = 0.9

@@ -11,8 +11,6 @@ from darecache.flags.groups import parsed
 from darecache.output import note
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import parse_duration, parse_size
-from loadgen.patterns import BurstyWorkload, Pattern, ShiftingWorkload
-from loadgen.sizes import SizeLaw, draw_sizes
 from loadgen.traces.options import (
     DateOrder,
     TimeUnit,
@@ -23,8 +21,10 @@ from loadgen.traces.options import (
     parse_statuses,
 )
 from loadgen.traces.writer import save_trace
-from loadgen.workload import Altered, Workload
-from loadgen.zipf import MOST_OBJECTS, ZipfWorkload, require_rate
+from loadgen.workloads.base import Altered, Workload
+from loadgen.workloads.patterns import BurstyWorkload, Pattern, ShiftingWorkload
+from loadgen.workloads.sizes import SizeLaw, draw_sizes
+from loadgen.workloads.zipf import MOST_OBJECTS, ZipfWorkload, require_rate
 
 if TYPE_CHECKING:
     from loadgen.traces.report import ReadReport

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 
 from flashemu.damage import NAMED_CURVES, QUADRATIC, DamageCurve
-from loadgen.zipf import zipf_rates
+from loadgen.workloads.zipf import zipf_rates
 from policies.plan import Catalogue, solve
 from policies.settings import PolicySettings, RetentionLaw
 

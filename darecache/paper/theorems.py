@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flashemu.damage import QUADRATIC
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload, zipf_rates
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload, zipf_rates
 from policies.mdp import eviction_costs, plan_eviction_costs
 from policies.offline import offline_schedule
 from policies.plan import Catalogue, solve

@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 from darecache.paper.closed_form import one_retention_s
 from flashemu.damage import QUADRATIC
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.offline import offline_schedule
 from policies.plan import Catalogue, with_plan
 from policies.registry import build_policy

@@ -12,7 +12,7 @@ from typing import cast
 
 import httptools
 
-from loadgen.origin_bodies import SIZE_HEADER, Body
+from loadgen.origin.bodies import SIZE_HEADER, Body
 from loadgen.replay.verdict import VERDICT_HEADERS
 
 _SIZE_HEADER = SIZE_HEADER.lower().encode()

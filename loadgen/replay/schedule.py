@@ -9,7 +9,7 @@ import numpy as np
 
 from flashemu.parsing.errors import InputError
 from loadgen.replay.options import ReplayOptions
-from loadgen.workload import Workload
+from loadgen.workloads.base import Workload
 
 _SLICE_REQUESTS = 1024
 

@@ -11,7 +11,7 @@ from loadgen.replay.options import AUTHORITY, ReplayOptions
 from loadgen.replay.pool import Pool, connect_failure
 from loadgen.replay.schedule import Due, Schedule
 from loadgen.replay.tally import Tally
-from loadgen.workload import Workload
+from loadgen.workloads.base import Workload
 from policies.names import request_target
 
 Watcher = Callable[[int], bool]

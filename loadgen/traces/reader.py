@@ -9,14 +9,14 @@ from contextlib import closing
 from pathlib import Path
 
 from flashemu.parsing.errors import InputError
-from loadgen.traces.assemble import TraceFile, assemble
-from loadgen.traces.detect import SAMPLE_LINES, choose_parser
-from loadgen.traces.lines import Lines, joined, read_lines, without_cut_end
+from loadgen.traces.formats.detect import SAMPLE_LINES, choose_parser
+from loadgen.traces.formats.oracle_general import is_oracle_general, read_oracle_general
 from loadgen.traces.options import TraceFormat, TraceOptions
-from loadgen.traces.oracle import is_oracle_general, read_oracle_general
+from loadgen.traces.pipeline.assemble import TraceFile, assemble
+from loadgen.traces.pipeline.filter import Requests, Sieve
 from loadgen.traces.report import ReadReport
-from loadgen.traces.sieve import Requests, Sieve
-from loadgen.traces.source import STANDARD_INPUT, Source, read_file
+from loadgen.traces.text.lines import Lines, joined, read_lines, without_cut_end
+from loadgen.traces.text.source import STANDARD_INPUT, Source, read_file
 
 
 def read_trace(path: Path | str, options: TraceOptions | None = None) -> TraceFile:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from loadgen.csvfile import csv_file, inert
-from loadgen.workload import Workload
+from loadgen.workloads.base import Workload
 
 
 def save_trace(workload: Workload, path: Path) -> None:

@@ -16,7 +16,7 @@ import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 from yarl import URL
 
-from loadgen.origin import Origin
+from loadgen.origin.server import Origin
 from policies.settings import PolicySettings
 from proxy.service import Service
 from proxy.service.settings import ServiceSettings

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from flashemu.settings import NandSettings
-from loadgen.origin_bodies import body_of
+from loadgen.origin.bodies import body_of
 from policies.settings import PolicySettings
 from proxy.admin.guard import is_loopback
 from tests.ops.support import ROOT, cache_in, samples_of

@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from loadgen.origin_bodies import body_of
+from loadgen.origin.bodies import body_of
 from proxy.service import Service
 from proxy.service.settings import ServiceSettings
 from tests.ops.stack import SHARDS, Stack, compose_services

@@ -8,9 +8,9 @@ from collections import Counter
 
 import aiohttp
 
-from loadgen.origin_bodies import body_of
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.origin.bodies import body_of
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.settings import PolicySettings
 from tests.ops.stack import SHARDS, TOKEN, Stack
 from tests.ops.support import ROOT, cache_in, clean_environment, eventually, scrape

@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
-from loadgen.zipf import zipf_rates
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import zipf_rates
 from policies.plan import Catalogue
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -7,9 +7,9 @@ from scipy.optimize import linprog
 
 from flashemu.damage import NAMED_CURVES, QUADRATIC, Measured, Polynomial
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.offline.bound import DamageBound
 from policies.offline.cutting import Runs, cut_by_envelope, cut_by_table
 from policies.registry import build_policy

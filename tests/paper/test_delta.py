@@ -8,9 +8,9 @@ import pytest
 
 from flashemu.damage import NAMED_CURVES, QUADRATIC, Measured
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.base import Bypass, PolicyError
 from policies.delta import DareDelta
 from policies.delta.feedback import Feedback

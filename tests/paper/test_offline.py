@@ -7,8 +7,8 @@ import pytest
 
 from flashemu.damage import NAMED_CURVES, QUADRATIC, Measured
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
 from policies.base import PolicyError
 from policies.offline import Replay, offline_schedule
 from policies.offline.requests import Requests

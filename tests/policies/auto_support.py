@@ -4,9 +4,9 @@ import numpy as np
 
 from flashemu.damage import NAMED_CURVES
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.auto import DareAuto
 from policies.settings import PolicySettings
 

@@ -3,12 +3,12 @@ import pytest
 
 from flashemu.damage import NAMED_CURVES, QUADRATIC
 from flashemu.ideal import IdealDevice
-from loadgen.baseline import TunedBaseline
-from loadgen.patterns import BurstyWorkload
-from loadgen.simulator import simulate
-from loadgen.sizes import SizeLaw, draw_sizes
-from loadgen.workload import Trace
-from loadgen.zipf import zipf_rates
+from loadgen.simulation.baseline import TunedBaseline
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.patterns import BurstyWorkload
+from loadgen.workloads.sizes import SizeLaw, draw_sizes
+from loadgen.workloads.zipf import zipf_rates
 from policies.base import Bypass, PolicyError
 from policies.plan import Catalogue, solve
 from policies.registry import build_policy

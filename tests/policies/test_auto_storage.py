@@ -11,7 +11,7 @@ import pytest
 
 from flashemu.damage import NAMED_CURVES
 from flashemu.ideal import IdealDevice
-from loadgen.simulator import simulate
+from loadgen.simulation.simulator import simulate
 from policies.auto import DareAuto
 from policies.auto.history import BYTES_PER_OBJECT
 from policies.base import Bypass, PolicyError

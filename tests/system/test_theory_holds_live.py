@@ -9,12 +9,12 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from flashemu.ideal import IdealDevice
-from loadgen.origin import Origin
-from loadgen.origin_bodies import body_of
-from loadgen.simulator import simulate
-from loadgen.sizes import SizeLaw, draw_sizes
-from loadgen.workload import Trace
-from loadgen.zipf import ZipfWorkload
+from loadgen.origin.bodies import body_of
+from loadgen.origin.server import Origin
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import Trace
+from loadgen.workloads.sizes import SizeLaw, draw_sizes
+from loadgen.workloads.zipf import ZipfWorkload
 from policies.names import request_target
 from policies.plan import Catalogue, dump_plan, solve
 from policies.registry import build_policy

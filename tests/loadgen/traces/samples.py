@@ -8,7 +8,7 @@ import pytest
 from flashemu.parsing.errors import InputError
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.reader import read_trace
-from loadgen.workload import Trace
+from loadgen.workloads.base import Trace
 
 START_S = 1_705_103_940  # 2024-01-12 23:59:00 UTC, so the trace passes midnight
 REQUESTS = [

@@ -1,0 +1,1 @@
+"""One parser for each trace format, and the choice among them."""

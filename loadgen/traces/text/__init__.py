@@ -1,0 +1,1 @@
+"""From bytes to lines, and from a line's fields to times and sizes."""

@@ -1,0 +1,1 @@
+"""Requests to replay or simulate: the interface, and the synthetic kinds."""
