@@ -22,7 +22,7 @@ from darecache.output import JsonFlag, note, print_json, print_table, printable,
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration
 from loadgen.workloads.base import Trace
-from policies.registry import OFFLINE_POLICIES, ONLINE_POLICIES
+from policies.registry import ONLINE_POLICIES, POLICIES, Feature, names_with, supports
 from policies.settings import MissCost, PolicySettings
 
 _MANY_REQUESTS = 1_000_000
@@ -65,9 +65,10 @@ def compare(
         lifetime=lifetime,
         miss_cost=miss_cost,
     ).settings(PolicySettings(seed=traffic.seed))
-    if (miss_price or lifetime) and names[0] not in ("dare-auto", "dare-delta"):
+    if (miss_price or lifetime) and not supports(names[0], Feature.OBJECTIVE):
         flag = "--miss-price" if miss_price else "--lifetime"
-        raise InputError(f"{flag} needs dare-auto or dare-delta first among --policies")
+        able = " or ".join(names_with(Feature.OBJECTIVE))
+        raise InputError(f"{flag} needs {able} first among --policies")
     if miss_cost is MissCost.DELAY:
         raise InputError("--miss-cost delay does not apply: a workload has no fetch times")
     traffic.protect_trace("--report", report)
@@ -106,10 +107,9 @@ def compare(
 
 def _policy_names(text: str) -> list[str]:
     names = list(dict.fromkeys(name.strip() for name in text.split(",")))
-    known = (*ONLINE_POLICIES, *OFFLINE_POLICIES)
     for name in names:
-        if name not in known:
-            raise InputError(f"--policies: {name!r} is unknown; use {', '.join(known)}")
+        if name not in POLICIES:
+            raise InputError(f"--policies: {name!r} is unknown; use {', '.join(POLICIES)}")
     return names
 
 

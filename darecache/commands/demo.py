@@ -10,16 +10,18 @@ from darecache.output import JsonFlag
 from flashemu.damage import QUADRATIC
 from flashemu.damage_spec import parse_damage
 from flashemu.parsing.errors import InputError
+from policies.registry import Feature, names_with
 from policies.settings import PolicySettings
 
 _DEFAULT_MISS_TARGET = 0.3
-_DARE_POLICIES = ("dare-auto", "dare-delta")
+_CONTENDERS = names_with(Feature.OBJECTIVE)
 
 
 def demo(
     policy: Annotated[
-        str, typer.Option(metavar="NAME", help="dare-auto or dare-delta.", rich_help_panel="Cache")
-    ] = "dare-auto",
+        str,
+        typer.Option(metavar="NAME", help=f"{' or '.join(_CONTENDERS)}.", rich_help_panel="Cache"),
+    ] = PolicySettings.name,
     damage: DamageFlag = None,
     miss_target: MissTargetFlag = _DEFAULT_MISS_TARGET,
     requests: Annotated[
@@ -35,8 +37,8 @@ def demo(
     """Send the same live traffic through the proxy under DARE and under LRU, and compare wear."""
     from darecache.demo.show import run_demo
 
-    if policy not in _DARE_POLICIES:
-        raise InputError(f"--policy: the demo sets {' or '.join(_DARE_POLICIES)} against LRU")
+    if policy not in _CONTENDERS:
+        raise InputError(f"--policy: the demo sets {' or '.join(_CONTENDERS)} against LRU")
     curve = parsed("--damage", parse_damage, damage) or QUADRATIC
     settings = PolicySettings(name=policy, curve=curve, miss_target=miss_target, seed=seed)
     run_demo(settings, requests, keep_running=keep_running, json=json)

@@ -178,7 +178,7 @@ def _figures(solved: "Plan", settings: PolicySettings) -> dict[str, Any]:
 
 
 def _eviction(solved: "Plan", slots: int) -> dict[str, Any]:
-    from policies.mdp import plan_eviction_costs
+    from policies.plan.mdp import plan_eviction_costs
 
     sizes = solved.catalogue.sizes_bytes
     if solved.law != RetentionLaw.EXPONENTIAL or (sizes != sizes[0]).any():

@@ -22,7 +22,7 @@ from loadgen.csvfile import csv_file, inert
 from loadgen.simulation import simulator
 from loadgen.simulation.preparation import prepare
 from loadgen.workloads.base import Watched, Workload
-from policies.registry import OFFLINE_POLICIES
+from policies.registry import Feature, supports
 from policies.settings import PolicySettings
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def simulate(
 ) -> None:
     """Run a workload through one policy, on a virtual clock."""
     settings = cache.settings(PolicySettings(seed=traffic.seed))
-    if charge_residence and settings.name in OFFLINE_POLICIES:
+    if charge_residence and not supports(settings.name, Feature.ONLINE):
         raise InputError(f"--charge-residence applies to the classic policies, not {settings.name}")
     if (bypass or charge_residence) and cache.retention:
         raise InputError("--retention does not apply: each write is retained for its time in cache")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from darecache.comparison.results import NOMINAL_OBJECT_BYTES, Comparison
 from flashemu.damage import NAMED_CURVES
 from flashemu.parsing.units import YEAR_S
+from policies.registry import Feature, supports
 from policies.settings import MissCost, PolicySettings
 
 
@@ -56,7 +57,7 @@ def serve_command(comparison: Comparison, origin: str) -> str:
     words += knob_flags(settings)
     if settings.miss_cost is not MissCost.REQUESTS:
         words += ["--miss-cost", settings.miss_cost]
-    if settings.name.startswith("dare"):
+    if supports(settings.name, Feature.OBJECTIVE):
         words += ["--warm-up", str(settings.warm_up_requests)]
     if settings.history_bytes != PolicySettings().history_bytes:
         words += ["--history", _size(settings.history_bytes)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from darecache.comparison.runs import Outcome
 from loadgen.simulation.baseline import Frontier
-from policies.registry import ONLINE_POLICIES
+from policies.registry import Feature, supports
 from policies.settings import MissCost, PolicySettings
 
 NOMINAL_OBJECT_BYTES = 4096
@@ -67,7 +67,7 @@ class Comparison:
                 each
                 for each in outcomes
                 if each
-                and each.settings.name in ONLINE_POLICIES
+                and supports(each.settings.name, Feature.ONLINE)
                 and each.space_bytes <= self.asked.capacity_bytes
             ]
         )

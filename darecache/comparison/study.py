@@ -23,12 +23,11 @@ from flashemu.parsing.errors import InputError
 from loadgen.simulation.baseline import BaselinePoint
 from loadgen.workloads.base import Trace
 from policies.classic import HISTORY_ENTRY_BYTES
-from policies.registry import OFFLINE_POLICIES
+from policies.registry import Feature, supports
 from policies.settings import MissCost, PolicySettings
 
 DEFAULT_HIT_SHARE = 0.9
 """With no objective, aim for this share of the hits that LRU gets at the longest retention."""
-_PRICED_POLICIES = ("dare-auto", "dare-delta")
 _PRICED_RUNS, _CLASSIC_RUNS = 13, 16
 _BOUND_SHARES = (0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
@@ -67,7 +66,7 @@ def compare_policies(
         ratios = [target, *(least + share * (1 - least) for share in _BOUND_SHARES)]
         bound = None if by_bytes else workers.start(bound_damage, asked.curve, sorted(ratios))
         untuned = None
-        if names[0] in _PRICED_POLICIES and given is None:
+        if supports(names[0], Feature.OBJECTIVE) and given is None:
             untuned = workers.start(run_policy, replace(plain, name=names[0], miss_target=target))
         curves = _curves(workers, trace, plain, names, target, floor, on_progress)
         comparison = Comparison(
@@ -133,7 +132,7 @@ def _curves(
     floor: float,
     on_progress: Progress,
 ) -> dict[str, list[Outcome]]:
-    classics = [name for name in names if name not in (*_PRICED_POLICIES, *OFFLINE_POLICIES)]
+    classics = [name for name in names if supports(name, Feature.FIXED_RETENTION)]
     # With nothing to evict, the classic policies are one and the same.
     twins = classics[1:] if math.isinf(plain.capacity_bytes) else []
     curves: dict[str, list[Outcome]] = {name: [] for name in names}
@@ -145,13 +144,13 @@ def _curves(
             running[workers.start(run_policy, replace(search.settings, **change))] = search
 
     for name in (name for name in names if name not in twins):
-        if name not in _PRICED_POLICIES:
+        if not supports(name, Feature.OBJECTIVE):
             running[workers.start(run_policy, _classic(plain, name))] = None
         if name in classics and isinstance(plain.curve, Measured):
             # Nothing shorter wears less, so this is often the best, far from the target or not.
             level = replace(_classic(plain, name), retention_s=plain.curve.retentions_s[0])
             running[workers.start(run_policy, level)] = None
-        if name not in OFFLINE_POLICIES:
+        if name in classics or supports(name, Feature.OBJECTIVE):
             advance(_search(trace, plain, name, target, floor))
     while running:
         done = sum(map(len, curves.values()))
@@ -179,7 +178,7 @@ def _search(trace: Trace, plain: PolicySettings, name: str, target: float, floor
     curve = plain.curve
     longest_s = min(2 * trace.span_s, curve.longest_retention_s)
     usual_s = min(_usual_gap_s(trace), longest_s / 4)
-    if name not in _PRICED_POLICIES:
+    if not supports(name, Feature.OBJECTIVE):
         sweep = Sweep(usual_s, 4, usual_s / 2**20, longest_s, target, floor, _CLASSIC_RUNS)
         return _Search(_classic(plain, name), "retention_s", sweep)
     # A miss is worth about what it takes to keep a usual object until its next request.

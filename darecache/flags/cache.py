@@ -13,23 +13,22 @@ from flashemu.damage_spec import parse_damage
 from flashemu.parsing.textfile import read_text
 from flashemu.parsing.units import parse_duration, parse_size
 from policies.base import PolicyError
-from policies.registry import ONLINE_POLICIES, require_known
+from policies.registry import ONLINE_POLICIES, Feature, names_with, offline_names, supports
 from policies.settings import MissCost, PolicySettings, RetentionLaw
 
-_DARE = ("dare-auto", "dare-delta")
-_CLASSIC = tuple(name for name in ONLINE_POLICIES if name not in _DARE)
-_APPLIES_TO = {
-    "miss_target": _DARE,
-    "miss_price": _DARE,
-    "lifetime": _DARE,
-    "miss_cost": _DARE,
-    "warm_up": _DARE,
-    "history": ONLINE_POLICIES,
-    "retention_law": ("dare-delta",),
-    "plan": ("dare-delta",),
-    "retention": _CLASSIC,
-    "min_uses": _CLASSIC,
+_NEEDS = {
+    "miss_target": Feature.OBJECTIVE,
+    "miss_price": Feature.OBJECTIVE,
+    "lifetime": Feature.OBJECTIVE,
+    "miss_cost": Feature.OBJECTIVE,
+    "warm_up": Feature.OBJECTIVE,
+    "history": Feature.ONLINE,
+    "retention_law": Feature.PLAN,
+    "plan": Feature.PLAN,
+    "retention": Feature.FIXED_RETENTION,
+    "min_uses": Feature.FIXED_RETENTION,
 }
+_PLANNERS = ", ".join(names_with(Feature.PLAN))
 
 
 def _option(metavar: str | None, help_text: str) -> Any:
@@ -55,7 +54,7 @@ MissCostFlag = Annotated[
     MissCost | None, _option(None, "What a miss costs: 1 (default), its size, or its fetch time.")
 ]
 RetentionLawFlag = Annotated[
-    RetentionLaw | None, _option(None, "dare-delta: draw retentions (default), or fix them.")
+    RetentionLaw | None, _option(None, f"{_PLANNERS}: draw retentions (default), or fix them.")
 ]
 
 
@@ -69,8 +68,8 @@ class CacheFlags:
         str | None,
         _option(
             "NAME",
-            "dare-auto (default), dare-delta, lru, fifo, random, s3fifo; "
-            "in simulation also fif, dare, dare-exact.",
+            f"{', '.join(ONLINE_POLICIES)} (default: {PolicySettings.name}); "
+            f"in simulation also {', '.join(offline_names())}.",
         ),
     ] = None
     capacity: CapacityFlag = None
@@ -87,7 +86,7 @@ class CacheFlags:
         str | None, _option("SIZE", "Memory for what is remembered of past requests (64MiB).")
     ] = None
     retention_law: RetentionLawFlag = None
-    plan: Annotated[Path | None, _option("FILE", "dare-delta: a plan saved by `plan`.")] = None
+    plan: Annotated[Path | None, _option("FILE", f"{_PLANNERS}: a plan saved by `plan`.")] = None
     retention: Annotated[
         str | None, _option("DURATION", "Classic policies: the retention (default: the longest).")
     ] = None
@@ -98,7 +97,7 @@ class CacheFlags:
 
     def settings(self, defaults: PolicySettings) -> PolicySettings:
         """`defaults`, with every flag that was given laid over it."""
-        name = self.policy or ("dare-delta" if self.plan else defaults.name)
+        name = self.policy or (names_with(Feature.PLAN)[0] if self.plan else defaults.name)
         given: dict[str, Any] = {
             "name": name,
             "capacity_bytes": parsed("--capacity", parse_capacity, self.capacity),
@@ -121,11 +120,10 @@ class CacheFlags:
         return settings
 
     def _refuse_ignored(self, name: str) -> None:
-        require_known(name)
-        for field, policies in _APPLIES_TO.items():
+        for field, feature in _NEEDS.items():
             # `--warm-up 0` passes: having no warm-up is just what the other policies do.
-            if getattr(self, field) and name not in policies:
+            if not supports(name, feature) and getattr(self, field):
                 raise PolicyError(
                     f"--{field.replace('_', '-')} does not apply to {name}; "
-                    f"it needs --policy {' or '.join(policies)}"
+                    f"it needs --policy {' or '.join(names_with(feature))}"
                 )

@@ -7,9 +7,9 @@ import numpy as np
 from flashemu.damage import QUADRATIC
 from loadgen.workloads.base import Trace
 from loadgen.workloads.zipf import ZipfWorkload, zipf_rates
-from policies.mdp import eviction_costs, plan_eviction_costs
 from policies.offline import offline_schedule
 from policies.plan import Catalogue, solve
+from policies.plan.mdp import eviction_costs, plan_eviction_costs
 from policies.settings import PolicySettings
 
 _ROUNDING = 1e-9

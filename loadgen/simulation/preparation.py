@@ -3,7 +3,7 @@
 from loadgen.workloads.base import Trace, Workload
 from loadgen.workloads.zipf import known_rates
 from policies.base import Policy
-from policies.registry import OFFLINE_POLICIES, build_policy
+from policies.registry import Feature, build_policy, supports
 from policies.settings import PolicySettings
 
 
@@ -15,14 +15,14 @@ def prepare(
     charge_residence: bool = False,
 ) -> tuple[Workload, Policy]:
     """The workload to run, held whole in memory if the policy must see ahead, and the policy."""
-    if settings.name in OFFLINE_POLICIES or bypass or charge_residence:
+    if not supports(settings.name, Feature.ONLINE) or bypass or charge_residence:
         from policies.offline import Replay, offline_schedule
 
         trace = Trace.of(workload)
         schedule = offline_schedule(settings, trace.times_s, trace.keys, trace.sizes, bypass=bypass)
         return trace, Replay(schedule)
     rates = known_rates(workload)
-    if settings.name == "dare-delta" and rates is not None:
+    if supports(settings.name, Feature.PLAN) and rates is not None:
         from policies.plan import Catalogue, with_plan
 
         settings = with_plan(settings, Catalogue.of(rates, workload.sizes), workload.names)

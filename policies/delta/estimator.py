@@ -126,25 +126,25 @@ class Estimator:
             _FEWEST_REQUESTS_PER_SOLVE, self._requests / _SOLVES_PER_WINDOW
         )
         observed_s, requests = self._observed_s(now_s), self._requests
-        census = _Census(self._settings)
+        classes = _ClassTotals(self._settings)
         for part in self._history.parts():
             self._history.fade(part, fading)
-            census.add(self._history.records(part))
+            classes.add(self._history.records(part))
             yield
         rule = self._full_rule.capped(_horizon_s(self._settings.curve, observed_s))
-        groups = np.flatnonzero(census.costs)
+        groups = np.flatnonzero(classes.costs)
         program = Program(
             rule,
-            census.demands[groups] / census.costs[groups] / observed_s,
-            census.sizes_bytes[groups],
-            census.costs[groups],
+            classes.demands[groups] / classes.costs[groups] / observed_s,
+            classes.sizes_bytes[groups],
+            classes.costs[groups],
             np.ones(len(groups), dtype=np.bool_),
         )
         yield
         self._rule, self._solved_over_s, self._by_class = rule, observed_s, {}
         if len(groups):
             # Requests for objects since forgotten are misses too, of the average cost.
-            demand_per_s = census.demand * max(1.0, requests / census.requests) / observed_s
+            demand_per_s = classes.demand * max(1.0, requests / classes.requests) / observed_s
             solution = self._solve(program, demand_per_s, now_s)
             self.miss_price = solution.miss_price
             self._remember(groups.tolist(), solution.retentions_s)
@@ -197,7 +197,7 @@ class Estimator:
         return program.within_cost(max(aim * demand_per_s - unavoidable, program.least_cost_per_s))
 
 
-class _Census:
+class _ClassTotals:
     """The history, summed by class."""
 
     def __init__(self, settings: PolicySettings) -> None:

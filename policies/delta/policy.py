@@ -20,7 +20,7 @@ from policies.plan.rules import exponential_scale_s
 from policies.plan.solver import objective_of
 from policies.settings import WARM_UP_RETENTION_S, PolicySettings, RetentionLaw
 
-_MISSES_TO_DOUBT_A_PLAN = 100
+_MISSES_BEFORE_PLAN_UNUSED = 100
 _REVALUATIONS_PER_MISS = 32
 _REVALUATIONS_PER_SLICE = 256
 
@@ -47,7 +47,7 @@ class DareDelta(Policy):
         self._requests = self._reranked_at = 0
         self._planned_misses = self._unplanned_misses = 0
         self._now_s = -math.inf
-        self._chores: Iterator[None] = iter(())
+        self._deferred_work: Iterator[None] = iter(())
         # Under --lifetime, wear may run one rated cycle ahead of its schedule and no further,
         # whatever the estimates and the evictions do.
         self._unspent_cycles = 1.0
@@ -83,7 +83,7 @@ class DareDelta(Policy):
             estimator.record(key, size_bytes, delay_s)
             mean_s, value = estimator.advise(key, now_s)
         if not self.work_due and estimator.due:
-            self._chores, self.work_due = self._upkeep(now_s), True
+            self._deferred_work, self.work_due = self._refit_and_rerank(now_s), True
         if size_bytes > self._capacity_bytes or size_bytes > self._settings.max_object_bytes:
             return Bypass.TOO_LARGE
 
@@ -125,7 +125,7 @@ class DareDelta(Policy):
 
     def work(self, now_s: float) -> None:
         self._now_s = now_s
-        self.work_due = next(self._chores, False) is None
+        self.work_due = next(self._deferred_work, False) is None
 
     def status(self) -> PolicyStatus:
         estimator, plan = self._estimator, self._plan
@@ -135,7 +135,9 @@ class DareDelta(Policy):
             overfull = plan.occupancy_bytes > self._capacity_bytes * (1 + 1e-6)
             unreachable = overfull and self._objective.miss_target is not None
         warming_up = self._requests < self._settings.warm_up_requests
-        none_named = not self._planned_misses and self._unplanned_misses >= _MISSES_TO_DOUBT_A_PLAN
+        none_named = (
+            not self._planned_misses and self._unplanned_misses >= _MISSES_BEFORE_PLAN_UNUSED
+        )
         return PolicyStatus(
             miss_target=self._objective.miss_target,
             miss_price=estimator.miss_price,
@@ -195,7 +197,7 @@ class DareDelta(Policy):
             taken.append(least)
         return [entry.key for entry in taken]
 
-    def _upkeep(self, now_s: float) -> Iterator[None]:
+    def _refit_and_rerank(self, now_s: float) -> Iterator[None]:
         """Solve again, then rank again, so that objects gone cold come up for eviction."""
         yield from self._estimator.refit(now_s)
         crowded = self._stored.used_bytes > self._capacity_bytes / 2

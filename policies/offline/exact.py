@@ -16,7 +16,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from flashemu.damage import DamageCurve
 from policies.base import PolicyError
 from policies.offline.requests import Flags, Floats, Requests
-from policies.offline.schedule import Course
+from policies.offline.schedule import Outcomes
 
 MOST_REQUESTS = 500
 MOST_REQUESTS_OF_MIXED_SIZES = 150
@@ -41,7 +41,7 @@ def least_damage(
     capacity_bytes: float,
     largest_bytes: float,
     bypass: bool,
-) -> Course:
+) -> Outcomes:
     count = len(requests)
     most = MOST_REQUESTS_OF_MIXED_SIZES if np.ptp(requests.sizes_bytes) else MOST_REQUESTS
     if count > most:
@@ -72,13 +72,13 @@ def least_damage(
         scaled = allowed * damages * (_LARGEST_COEFFICIENT / total)
         chosen, previous = _choose(scaled, limits, is_request, allowed), total
     missed = ~chosen[:count]
-    return Course(missed, missed & storable, np.full(count, count))
+    return Outcomes(missed, missed & storable, np.full(count, count))
 
 
 def _stays_from(
     first: int, requests: Requests, curve: DamageCurve, bypass: bool
 ) -> Iterator[_Stay]:
-    """Every stay that can start here, at the damage that `settle` will give it."""
+    """Every stay that can start here, at the damage that `assign_retentions` will give it."""
     same = np.flatnonzero(requests.keys == requests.keys[first]).tolist()
     times_s = [*requests.times_s[same].tolist(), math.inf]
     start, longest_s = same.index(first), curve.longest_retention_s

@@ -9,7 +9,7 @@ from heapq import heapify, heappop, heappush
 import numpy as np
 
 from policies.offline.requests import Requests
-from policies.offline.schedule import Course
+from policies.offline.schedule import Outcomes
 
 # Victims that are handed back when a large newcomer proves not worth its room. Past this many it
 # is admitted, or else each of its requests could cost a pass over the whole cache.
@@ -18,7 +18,7 @@ _REVOCABLE_VICTIMS = 64
 
 def farthest_in_future(
     requests: Requests, capacity_bytes: float, largest_bytes: float, *, bypass: bool
-) -> Course:
+) -> Outcomes:
     """With `bypass`, a request that is itself the farthest is not written to a full cache."""
     count = len(requests)
     # A copy goes by the index of its next use. One that has none gets an index past the trace's
@@ -58,4 +58,4 @@ def farthest_in_future(
         if len(heap) > 2 * len(writes) + 64:
             heap = [-each for each in writes]
             heapify(heap)
-    return Course(np.frombuffer(missed, np.bool_), np.frombuffer(written, np.bool_), evicted_by)
+    return Outcomes(np.frombuffer(missed, np.bool_), np.frombuffer(written, np.bool_), evicted_by)

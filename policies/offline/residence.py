@@ -6,10 +6,10 @@ import numpy as np
 
 from policies.base import Bypass, Policy
 from policies.offline.requests import Requests
-from policies.offline.schedule import Course
+from policies.offline.schedule import Outcomes
 
 
-def follow(requests: Requests, policy: Policy) -> Course:
+def record_outcomes(requests: Requests, policy: Policy) -> Outcomes:
     """Run an online policy on a device where nothing expires."""
     count = len(requests)
     missed, written = bytearray(count), bytearray(count)
@@ -28,10 +28,10 @@ def follow(requests: Requests, policy: Policy) -> Course:
             written[index], writes[key] = True, index
         while policy.work_due:
             policy.work(times_s[index])
-    return Course(np.frombuffer(missed, np.bool_), np.frombuffer(written, np.bool_), evicted_by)
+    return Outcomes(np.frombuffer(missed, np.bool_), np.frombuffer(written, np.bool_), evicted_by)
 
 
-def lru_with_bypass(requests: Requests, capacity_bytes: float, largest_bytes: float) -> Course:
+def lru_with_bypass(requests: Requests, capacity_bytes: float, largest_bytes: float) -> Outcomes:
     """LRU*: a full cache skips a request whose previous use is older than any that it holds."""
     count = len(requests)
     missed, written = bytearray(count), bytearray(count)
@@ -57,4 +57,4 @@ def lru_with_bypass(requests: Requests, capacity_bytes: float, largest_bytes: fl
             free_bytes += sizes[write]
         free_bytes -= size_bytes
         written[index], writes[key] = True, index
-    return Course(np.frombuffer(missed, np.bool_), np.frombuffer(written, np.bool_), evicted_by)
+    return Outcomes(np.frombuffer(missed, np.bool_), np.frombuffer(written, np.bool_), evicted_by)

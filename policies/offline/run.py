@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from policies.base import PolicyError
 from policies.offline.fif import farthest_in_future
 from policies.offline.requests import Requests
-from policies.offline.residence import follow, lru_with_bypass
-from policies.offline.schedule import Schedule, settle
-from policies.registry import build_policy
+from policies.offline.residence import lru_with_bypass, record_outcomes
+from policies.offline.schedule import Schedule, assign_retentions
+from policies.registry import Feature, build_policy, supports
 from policies.settings import PolicySettings
 
 
@@ -30,21 +30,21 @@ def offline_schedule(
     if name == "dare-exact":
         from policies.offline.exact import least_damage
 
-        course = least_damage(requests, settings.curve, capacity_bytes, largest_bytes, bypass)
+        outcomes = least_damage(requests, settings.curve, capacity_bytes, largest_bytes, bypass)
     elif name in ("fif", "dare"):
-        course = farthest_in_future(requests, capacity_bytes, largest_bytes, bypass=bypass)
-    elif name in ("dare-auto", "dare-delta"):
+        outcomes = farthest_in_future(requests, capacity_bytes, largest_bytes, bypass=bypass)
+    elif supports(name, Feature.OBJECTIVE):
         raise PolicyError(f"{name} chooses its own retentions, and when to skip a write")
     elif not bypass:
-        course = follow(requests, build_policy(settings))
+        outcomes = record_outcomes(requests, build_policy(settings))
     elif name != "lru":
         raise PolicyError(f"--bypass applies to fif, dare, dare-exact and lru, not to {name}")
     elif settings.min_uses > 1:
         raise PolicyError("--bypass and --min-uses are two rules for one choice: give only one")
     else:
-        course = lru_with_bypass(requests, capacity_bytes, largest_bytes)
+        outcomes = lru_with_bypass(requests, capacity_bytes, largest_bytes)
     trim = name in ("dare", "dare-exact")
     if trim and bypass:
-        # `settle` still writes whatever is hit, and DARE* has no use for any other write.
-        course = course._replace(written=np.zeros_like(course.written))
-    return settle(requests, course, settings.curve.longest_retention_s, trim=trim)
+        # Whatever is hit is still written, and DARE* has no use for any other write.
+        outcomes = outcomes._replace(written=np.zeros_like(outcomes.written))
+    return assign_retentions(requests, outcomes, settings.curve.longest_retention_s, trim=trim)

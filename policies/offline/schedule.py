@@ -14,7 +14,7 @@ from flashemu.damage import DamageCurve
 from policies.offline.requests import Flags, Floats, Integers, Requests
 
 
-class Course(NamedTuple):
+class Outcomes(NamedTuple):
     """What a cache did with each request."""
 
     missed: Flags
@@ -42,15 +42,17 @@ class Schedule:
         return float((self.write_sizes * curve.over(self.write_retentions_s)).sum())
 
 
-def settle(requests: Requests, course: Course, longest_s: float, *, trim: bool) -> Schedule:
+def assign_retentions(
+    requests: Requests, outcomes: Outcomes, longest_s: float, *, trim: bool
+) -> Schedule:
     """With `trim`, retain each copy until its last use, as DARE does; else until its eviction."""
     order = requests.by_object
     times_s, keys = requests.times_s[order], requests.keys[order]
     new_object = np.append(True, keys[1:] != keys[:-1])
     instants = np.cumsum(new_object | np.append(True, times_s[1:] != times_s[:-1]))
-    misses_first = order[np.argsort(2 * instants + ~course.missed[order], kind="stable")]
-    missed, written = course.missed[misses_first], course.written[misses_first]
-    evicted_by = course.evicted_by[misses_first]
+    misses_first = order[np.argsort(2 * instants + ~outcomes.missed[order], kind="stable")]
+    missed, written = outcomes.missed[misses_first], outcomes.written[misses_first]
+    evicted_by = outcomes.evicted_by[misses_first]
     _expire(times_s, missed, written, evicted_by, longest_s)
 
     starts = np.flatnonzero(missed)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies.plan.catalogue import Floats
-from policies.plan.roots import straddle
+from policies.plan.roots import bracket_root
 from policies.plan.rules import Rule
 
 _SAMPLE_OBJECTS = 4096
@@ -171,7 +171,7 @@ class Program:
             solution = respond(price)
             return float(loads(solution.retentions_s).sum()), solution
 
-        over, within = straddle(attempt, limit, start, stride, falling=falling)
+        over, within = bracket_root(attempt, limit, start, stride, falling=falling)
         if over is within:
             return within
         mix = self._blend if self.rule.convex or self.blended else self._split

@@ -23,7 +23,7 @@ class _Trial(NamedTuple, Generic[T]):
     outcome: T
 
 
-def straddle(
+def bracket_root(
     attempt: Callable[[float], tuple[float, T]],
     limit: float,
     start: float,

@@ -10,7 +10,7 @@ from flashemu.nand import NandDevice
 from flashemu.parsing.errors import InputError
 from flashemu.settings import NandSettings
 from policies.base import PolicyError, PolicyStatus
-from policies.lru import Lru
+from policies.classic.lru import Lru
 from policies.plan import Catalogue, with_plan
 from policies.settings import PolicySettings
 from proxy.service import Service

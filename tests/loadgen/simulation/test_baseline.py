@@ -11,7 +11,7 @@ from loadgen.simulation.simulator import simulate
 from loadgen.workloads.base import Trace
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
 from loadgen.workloads.zipf import ZipfWorkload
-from policies.lru import Lru
+from policies.classic.lru import Lru
 from policies.settings import PolicySettings
 
 

@@ -12,7 +12,7 @@ from loadgen.simulation.simulator import simulate
 from loadgen.workloads import zipf
 from loadgen.workloads.base import Trace
 from loadgen.workloads.zipf import ZipfWorkload
-from policies.lru import Lru
+from policies.classic.lru import Lru
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 

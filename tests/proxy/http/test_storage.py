@@ -9,7 +9,7 @@ from flashemu.damage import QUADRATIC
 from flashemu.ideal import IdealDevice
 from flashemu.parsing.errors import InputError
 from policies.base import Bypass
-from policies.lru import Lru
+from policies.classic.lru import Lru
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 from proxy.entry import Entry, encode_meta

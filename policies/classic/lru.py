@@ -1,6 +1,6 @@
 """Least recently used: a FIFO queue in which a hit sends the object to the back."""
 
-from policies.fifo import Fifo
+from policies.classic.fifo import Fifo
 
 
 class Lru(Fifo):

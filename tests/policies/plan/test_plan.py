@@ -11,7 +11,7 @@ from policies.base import PolicyError
 from policies.plan import Catalogue, dump_plan, load_plan, solve
 from policies.plan.rules import exponential_scale_s
 from policies.settings import MissCost, PolicySettings, RetentionLaw
-from tests.paper.support import FIXTURES, mixed_catalogue, zipf_catalogue
+from tests.policies.support import FIXTURES, mixed_catalogue, zipf_catalogue
 
 FIXED = RetentionLaw.FIXED
 QUARTIC = Polynomial((1.0, 0.1, 0.0, 0.001))

@@ -6,11 +6,11 @@ from array import array
 from collections.abc import Sequence
 
 from policies.base import Decision
-from policies.classic import Classic
+from policies.classic.base import Classic
 from policies.settings import PolicySettings
 
 
-class Rnd(Classic):
+class RandomEviction(Classic):
     def __init__(self, settings: PolicySettings) -> None:
         super().__init__(settings)
         self._random = random.Random(settings.seed)

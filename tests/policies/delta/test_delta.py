@@ -16,10 +16,10 @@ from policies.delta import DareDelta
 from policies.delta.feedback import Feedback
 from policies.delta.history import History
 from policies.delta.ranking import Ranking
-from policies.mdp import plan_eviction_costs
 from policies.plan import Catalogue, solve, with_plan
+from policies.plan.mdp import plan_eviction_costs
 from policies.settings import MissCost, PolicySettings, RetentionLaw
-from tests.paper.support import FIXTURES, second_half
+from tests.policies.support import FIXTURES, second_half
 
 FIXED = RetentionLaw.FIXED
 SHORT_LIVED = Measured((1.0, 8.0, 30.0), (1e4, 2e3, 100.0))

@@ -108,7 +108,7 @@ def poisson_rule(rate_per_s, curve=QUADRATIC, **terms):
 def test_with_a_known_rate_the_rule_gives_the_papers_retention(rate, price):
     optimum_s = (math.sqrt(1 + price * rate**2) - 1) / rate
     chosen_s = poisson_rule(rate, miss_price=price).choose(0, 0, 1.0, math.inf).retention_s
-    assert optimum_s / 1.35 < chosen_s < optimum_s * 1.35
+    assert optimum_s / 1.25 < chosen_s < optimum_s * 1.25
 
 
 def test_a_refusal_names_the_cost_that_decided_it():

@@ -12,7 +12,7 @@ from loadgen.workloads.base import Trace
 from policies.base import PolicyError
 from policies.offline import Replay, offline_schedule
 from policies.offline.requests import Requests
-from policies.offline.schedule import Course, settle
+from policies.offline.schedule import Outcomes, assign_retentions
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 
@@ -108,7 +108,9 @@ def test_dare_exact_equals_brute_force(bypass, ties, mixed, capfd):
         requests = Requests.of(trace.times_s, trace.keys, trace.sizes)
         must_write = (requests.sizes_bytes <= capacity) & (not bypass)
         schedules = (
-            settle(requests, Course(~hit, ~hit & must_write, np.full(10, 10)), math.inf, trim=True)
+            assign_retentions(
+                requests, Outcomes(~hit, ~hit & must_write, np.full(10, 10)), math.inf, trim=True
+            )
             for hit in feasible_hits(trace, capacity, bypass)
         )
         best = min((schedule.misses, schedule.damage(curve)) for schedule in schedules)

@@ -13,7 +13,7 @@ from policies.base import Bypass, PolicyError
 from policies.plan import Catalogue, solve
 from policies.registry import build_policy
 from policies.settings import MissCost, PolicySettings, RetentionLaw
-from tests.policies.auto_support import FLAT, Cache, part, trace_of, zipf
+from tests.policies.auto.support import FLAT, Cache, part, trace_of, zipf
 
 
 @pytest.mark.parametrize("rate_per_s", [0.01, 5000])

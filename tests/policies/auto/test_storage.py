@@ -4,7 +4,6 @@ import math
 import struct
 import zlib
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,9 +16,10 @@ from policies.auto.history import BYTES_PER_OBJECT
 from policies.base import Bypass, PolicyError
 from policies.registry import build_policy
 from policies.settings import MissCost
-from tests.policies.auto_support import FLAT, Cache, part, trace_of, zipf
+from tests.policies.auto.support import FLAT, Cache, part, trace_of, zipf
+from tests.policies.support import FIXTURES
 
-VERSION_1 = Path(__file__).parent / "fixtures" / "dare-auto-v1.state"
+VERSION_1 = FIXTURES / "dare-auto-v1.state"
 OBJECTIVES = [{}, {"miss_target": 0.3}, {"miss_price": 1e12}, {"lifetime_s": 1e8}]
 
 

@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 from policies.base import Decision
-from policies.classic import HISTORY_ENTRY_BYTES, Classic
+from policies.classic.base import HISTORY_ENTRY_BYTES, Classic
 from policies.settings import PolicySettings
 
 _SMALL_SHARE = 0.1

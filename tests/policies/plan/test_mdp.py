@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from policies.base import PolicyError
-from policies.mdp import eviction_costs
 from policies.plan import Catalogue, solve
+from policies.plan.mdp import eviction_costs
 from policies.settings import MissCost, PolicySettings
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from policies.base import Decision
-from policies.classic import Classic
+from policies.classic.base import Classic
 from policies.settings import PolicySettings
 
 
