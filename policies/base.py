@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 
 class PolicyError(ValueError):
@@ -29,6 +30,19 @@ class Bypass(Enum):
 # A bare tuple, because building a named one costs a fifth of the simulator's time for a request.
 Decision = tuple[float, Sequence[int]] | Bypass
 """Either (retention in seconds, keys to evict first), or the reason to write nothing."""
+
+
+class Objective(NamedTuple):
+    """Named as in `PolicySettings`; at most one is set."""
+
+    miss_target: float | None = None
+    miss_price: float | None = None
+    lifetime_s: float | None = None
+
+    def __str__(self) -> str:
+        flags = ("--miss-target", "--miss-price", "--lifetime")
+        pairs = zip(flags, self, strict=True)
+        return " ".join(f"{flag} {value:.12g}" for flag, value in pairs if value is not None)
 
 
 @dataclass(frozen=True)
@@ -86,6 +100,18 @@ class Policy(ABC):
     def work(self, now_s: float) -> None:
         """Do a slice of deferred work, a few milliseconds at most, away from the request path."""
         self.work_due = False
+
+    def set_write_allowance(self, remaining_bytes: float, now_s: float) -> None:  # noqa: B027
+        """How much of the write budget is unspent, by the driver's count of real bytes.
+
+        A driver with a budget says so before each `on_miss`, and enforces the limit itself. The
+        figure shows a policy what headers and cleaning add to its writes, so that it can pace them.
+        """
+
+    def set_objective(self, objective: Objective, now_s: float) -> None:
+        """Pursue another objective, and forget nothing. On `PolicyError` nothing has changed."""
+        if objective != Objective():
+            raise PolicyError("this policy takes no objective")
 
     def status(self) -> PolicyStatus:
         return PolicyStatus()

@@ -1,11 +1,11 @@
 """Everything that chooses and tunes an online policy."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from flashemu.damage import QUADRATIC, DamageCurve
-from policies.base import PolicyError
+from policies.base import Objective, PolicyError
 
 WARM_UP_RETENTION_S = 60.0
 """The least for which a learning policy keeps each object during `warm_up_requests`."""
@@ -37,6 +37,8 @@ class PolicySettings:
     miss_cost: MissCost = MissCost.REQUESTS
     device_bytes: float | None = None
     """Physical size over which `lifetime_s` spreads wear; the capacity when None."""
+    write_budget_bytes_per_s: float | None = None
+    """The rate at which the host's disk may be written. It limits any objective."""
 
     warm_up_requests: int = 0
     history_bytes: int = 64 * 2**20
@@ -51,9 +53,15 @@ class PolicySettings:
     min_uses: int = 1
     max_object_bytes: float = math.inf
 
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.miss_target, self.miss_price, self.lifetime_s)
+
+    def with_objective(self, objective: Objective) -> "PolicySettings":
+        return replace(self, **objective._asdict())
+
     def __post_init__(self) -> None:
-        objectives = (self.miss_target, self.miss_price, self.lifetime_s)
-        if sum(objective is not None for objective in objectives) > 1:
+        if sum(value is not None for value in self.objective) > 1:
             raise PolicyError("give only one of --miss-target, --miss-price and --lifetime")
         if self.miss_target is not None and not 0 < self.miss_target <= 1:
             raise PolicyError(
@@ -62,6 +70,7 @@ class PolicySettings:
         for flag, value in (
             ("--miss-price", self.miss_price),
             ("--lifetime", self.lifetime_s),
+            ("--write-budget", self.write_budget_bytes_per_s),
             ("--retention", self.retention_s),
             ("--min-uses", self.min_uses),
             ("--history", self.history_bytes),

@@ -15,7 +15,7 @@ from policies.auto.opening import opening_price
 from policies.auto.probes import BYTES_PER_PROBE, Requests
 from policies.auto.rule import Ladder, Rule, Terms
 from policies.auto.space import Space
-from policies.base import Bypass, Decision, Policy, PolicyError, PolicyStatus
+from policies.base import Bypass, Decision, Objective, Policy, PolicyError, PolicyStatus
 from policies.settings import WARM_UP_RETENTION_S, MissCost, PolicySettings
 
 _DEFAULT_RETENTION_S = 600.0
@@ -151,6 +151,11 @@ class DareAuto(Policy):
 
     def work(self, now_s: float) -> None:
         self.work_due = next(self._pending, False) is None
+
+    def set_objective(self, objective: Objective, now_s: float) -> None:
+        if objective != self._settings.objective:
+            settings = self._settings.with_objective(objective)
+            self._control, self._settings = Controller(settings), settings
 
     def status(self) -> PolicyStatus:
         control = self._control

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from flashemu.damage import DamageCurve, Measured, Polynomial
+from policies.base import Objective
 from policies.delta.feedback import Feedback
 from policies.delta.history import History, Records
 from policies.plan.catalogue import Floats
 from policies.plan.program import Program, Solution
-from policies.plan.result import Objective
 from policies.plan.rules import rule_for
 from policies.plan.solver import damage_budget_per_s
 from policies.settings import MissCost, PolicySettings, RetentionLaw
@@ -45,14 +45,9 @@ class Advice(NamedTuple):
 class Estimator:
     def __init__(self, settings: PolicySettings, objective: Objective) -> None:
         self._settings = settings
-        self._objective = objective
-        self.budget_per_s = objective.lifetime_s and damage_budget_per_s(
-            settings, objective.lifetime_s
-        )
         self.capacity_bytes = settings.capacity_bytes
-        self.miss_price = objective.miss_price or 0.0
+        self.miss_price = 0.0
         self.space_price = 0.0
-        self.target_unreachable = False
         self.warm_copies_until_s = -math.inf
         """Until then, hits may come from the warm-up's writes and say nothing of the model."""
         self._history = History(settings.history_bytes)
@@ -61,10 +56,20 @@ class Estimator:
         )
         self._rule = self._full_rule
         self._started_s = math.inf
-        self._requests = self._due_at_requests = 0.0
-        self._feedback = Feedback(objective.miss_target) if objective.miss_target else None
+        self._requests = 0.0
         self._solved_over_s = 1.0
         self._by_class: dict[int, tuple[float, float]] = {}
+        self.set_objective(objective)
+
+    def set_objective(self, objective: Objective) -> None:
+        """It takes effect with the next solve, which falls due at once."""
+        lifetime_s = objective.lifetime_s
+        self.budget_per_s = lifetime_s and damage_budget_per_s(self._settings, lifetime_s)
+        self._objective = objective
+        self.miss_price = objective.miss_price or self.miss_price
+        self.target_unreachable = False
+        self._feedback = Feedback(objective.miss_target) if objective.miss_target else None
+        self._due_at_requests = 0.0
 
     @property
     def due(self) -> bool:

@@ -4,9 +4,9 @@ from array import array
 
 import numpy as np
 
-from policies.base import PolicyError
+from policies.base import Objective, PolicyError
 from policies.names import request_target
-from policies.plan.result import Objective, Plan
+from policies.plan.result import Plan
 from policies.plan.text import load_plan
 from policies.settings import MissCost, PolicySettings
 
@@ -42,8 +42,12 @@ def _refuse_contradictions(plan: Plan, settings: PolicySettings) -> None:
         made_for, given = f"--retention-law {plan.law}", str(settings.retention_law)
     elif settings.miss_cost not in (MissCost.REQUESTS, plan.miss_cost):
         made_for, given = f"--miss-cost {plan.miss_cost}", str(settings.miss_cost)
-    elif Objective.of(settings) not in (Objective(), plan.objective):
-        made_for, given = str(plan.objective), str(Objective.of(settings))
+    elif settings.objective not in (Objective(), plan.objective):
+        made_for, given = str(plan.objective), str(settings.objective)
     else:
         return
-    raise PolicyError(f"--plan was made for {made_for}, not {given}: drop the flag, or plan again")
+    raise contradiction(made_for, given)
+
+
+def contradiction(made_for: str, given: str) -> PolicyError:
+    return PolicyError(f"--plan was made for {made_for}, not {given}: drop the flag, or plan again")

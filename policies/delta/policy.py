@@ -10,12 +10,11 @@ import random
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from policies.base import Bypass, Decision, Policy, PolicyStatus
+from policies.base import Bypass, Decision, Objective, Policy, PolicyStatus
 from policies.delta.estimator import Estimator
-from policies.delta.planned import PlannedObjects
+from policies.delta.planned import PlannedObjects, contradiction
 from policies.delta.ranking import Entry, Ranking
 from policies.delta.state import Totals, pack_state, unpack_state
-from policies.plan.result import Objective
 from policies.plan.rules import exponential_scale_s
 from policies.plan.solver import objective_of
 from policies.settings import WARM_UP_RETENTION_S, PolicySettings, RetentionLaw
@@ -126,6 +125,16 @@ class DareDelta(Policy):
     def work(self, now_s: float) -> None:
         self._now_s = now_s
         self.work_due = next(self._deferred_work, False) is None
+
+    def set_objective(self, objective: Objective, now_s: float) -> None:
+        if self._plan:
+            if objective not in (Objective(), self._objective):
+                raise contradiction(str(self._objective), str(objective))
+            return
+        wanted = objective_of(self._settings.with_objective(objective))
+        if wanted != self._objective:
+            self._estimator.set_objective(wanted)
+            self._objective, self._credited_s = wanted, math.inf
 
     def status(self) -> PolicyStatus:
         estimator, plan = self._estimator, self._plan

@@ -2,31 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from flashemu.damage import DamageCurve
+from policies.base import Objective
 from policies.plan.catalogue import Catalogue, Floats
 from policies.plan.rules import rule_for
-from policies.settings import MissCost, PolicySettings, RetentionLaw
-
-
-class Objective(NamedTuple):
-    """Named as in `PolicySettings`; at most one is set."""
-
-    miss_target: float | None = None
-    miss_price: float | None = None
-    lifetime_s: float | None = None
-
-    @classmethod
-    def of(cls, settings: PolicySettings) -> "Objective":
-        return cls(settings.miss_target, settings.miss_price, settings.lifetime_s)
-
-    def __str__(self) -> str:
-        flags = ("--miss-target", "--miss-price", "--lifetime")
-        pairs = zip(flags, self, strict=True)
-        return " ".join(f"{flag} {value:.12g}" for flag, value in pairs if value is not None)
+from policies.settings import MissCost, RetentionLaw
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

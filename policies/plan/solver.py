@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-from policies.base import PolicyError
+from policies.base import Objective, PolicyError
 from policies.plan.catalogue import Catalogue
 from policies.plan.program import Program, Solution
-from policies.plan.result import Objective, Plan
+from policies.plan.result import Plan
 from policies.plan.rules import PolynomialRule, rule_for
 from policies.plan.text import dump_plan
 from policies.settings import PolicySettings, RetentionLaw
@@ -17,7 +17,7 @@ DEFAULT_MISS_TARGET = 0.2
 
 
 def objective_of(settings: PolicySettings) -> Objective:
-    given = Objective.of(settings)
+    given = settings.objective
     return Objective(miss_target=DEFAULT_MISS_TARGET) if given == Objective() else given
 
 

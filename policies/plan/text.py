@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from flashemu.damage import DamageCurve
-from policies.base import PolicyError
+from policies.base import Objective, PolicyError
 from policies.plan.catalogue import Catalogue, Floats
-from policies.plan.result import Objective, Plan
+from policies.plan.result import Plan
 from policies.settings import MissCost, RetentionLaw
 
 _FORMAT = "darecache-plan"

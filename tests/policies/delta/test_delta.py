@@ -11,7 +11,7 @@ from flashemu.ideal import IdealDevice
 from loadgen.simulation.simulator import simulate
 from loadgen.workloads.base import Trace
 from loadgen.workloads.zipf import ZipfWorkload
-from policies.base import Bypass, PolicyError
+from policies.base import Bypass, Objective, PolicyError
 from policies.delta import DareDelta
 from policies.delta.feedback import Feedback
 from policies.delta.history import History
@@ -363,3 +363,22 @@ def test_a_damaged_state_is_refused_and_changes_nothing():
         with pytest.raises(PolicyError, match="saved state"):
             policy.restore(damaged, 0.0)
     assert policy.save() == saved
+
+
+def test_a_new_objective_is_met_from_the_counts_already_gathered():
+    policy = DareDelta(PolicySettings(miss_target=0.6))
+    whole = Trace.of(ZipfWorkload(0.8, 100, 16_000))
+    device, ratios = IdealDevice(QUADRATIC), []
+    for part in (slice(12_000), slice(12_000, None)):
+        trace = replace(whole, times_s=whole.times_s[part], keys=whole.keys[part])
+        ratios.append(simulate(trace, policy, device).miss_ratio)
+        policy.set_objective(Objective(miss_target=0.3), float(trace.times_s[-1]))
+    assert ratios == pytest.approx([0.6, 0.3], abs=0.04)
+
+
+def test_an_objective_that_cannot_be_pursued_is_refused_and_changes_nothing():
+    for policy in (planned([1, 2, 3, 4], miss_target=0.5), DareDelta(PolicySettings())):
+        before = policy.status()
+        with pytest.raises(PolicyError, match="--lifetime"):
+            policy.set_objective(Objective(lifetime_s=1e8), 0.0)
+        assert policy.status() == before
