@@ -377,7 +377,7 @@ def test_a_new_objective_is_met_from_the_counts_already_gathered():
 
 
 def test_an_objective_that_cannot_be_pursued_is_refused_and_changes_nothing():
-    for policy in (planned([1, 2, 3, 4], miss_target=0.5), DareDelta(PolicySettings())):
+    for policy in (DareDelta(planned([1, 2, 3, 4])), DareDelta(PolicySettings())):
         before = policy.status()
         with pytest.raises(PolicyError, match="--lifetime"):
             policy.set_objective(Objective(lifetime_s=1e8), 0.0)
