@@ -18,9 +18,9 @@ from urllib.request import ProxyHandler, build_opener
 from loadgen.event_loop import run
 from policies.base import Bypass
 from policies.settings import PolicySettings
-from proxy.gc_pauses import short_collections
-from proxy.service import Service
+from proxy.service.gc_pauses import short_collections
 from proxy.service.learned_state import LearnedState
+from proxy.service.service import Service
 from proxy.service.settings import ServiceSettings
 
 _COUNTS = (1000, 1_000_000)

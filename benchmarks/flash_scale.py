@@ -26,9 +26,9 @@ from flashemu.settings import NandSettings
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 from proxy.clock import SteadyClock
-from proxy.counters import Counters
-from proxy.residency import Ticket
-from proxy.store import ContentStore
+from proxy.store.content import ContentStore
+from proxy.store.residency import WritePermit
+from proxy.telemetry.counters import Counters
 
 META = bytes(400)
 SAMPLE = 20_000
@@ -94,9 +94,9 @@ def operations(folder, objects, size_bytes):
 
 async def fill(store, policy, objects, body):
     for number in range(objects):
-        ticket = store.residency.admit(key_of(number) >> 6, len(body), b"", "", 0.01, math.inf)
-        if isinstance(ticket, Ticket):
-            await store.residency.write(ticket, META, [body])
+        ticket = store.admit(key_of(number) >> 6, len(body), b"", "", 0.01, math.inf)
+        if isinstance(ticket, WritePermit):
+            await store.write(ticket, META, [body])
         while policy.work_due:
             policy.work(NOW_S)
 

@@ -2,59 +2,53 @@
 
 import asyncio
 import logging
+import secrets
 import socket
-import ssl
 import time
 from collections.abc import Callable
-from typing import NoReturn, Self
+from typing import Self
 
 from flashemu.device import PayloadDevice
-from flashemu.parsing.errors import InputError, cause_of
 from policies.base import Policy
+from proxy.client.connection import ClientConnection, Frontend
+from proxy.client.listener import BACKLOG, listening_socket, tls_context
 from proxy.clock import SteadyClock
-from proxy.connection import ClientConnection, Frontend
-from proxy.context import CacheContext
-from proxy.counters import Access
-from proxy.gateway import Gateway
-from proxy.hits import PlainHits
-from proxy.recorder import Recorder
-from proxy.settings import Address, ProxySettings, Tls
+from proxy.fetching.fetch import Fetch, FetchParts
+from proxy.fetching.fetcher import Fetcher
+from proxy.fetching.hit_for_pass import HitForPass
+from proxy.fetching.in_flight import InFlightTable
+from proxy.fetching.purge import Purger
+from proxy.fetching.shared_body import MemoryBudget
+from proxy.handling.delivery import Delivery
+from proxy.handling.fast_hit import FastHitPath
+from proxy.handling.handler import RequestHandler
+from proxy.handling.lookup import Finder
+from proxy.http.directives import LONGEST_DELTA_S
+from proxy.http.forwarding import Identity
+from proxy.http.storing import StoringRules
+from proxy.settings import Address, ProxySettings
+from proxy.store.content import ContentStore
+from proxy.telemetry.access_log import Access
+from proxy.telemetry.counters import Counters
+from proxy.telemetry.recorder import Recorder
+from proxy.upstream.router import Router
 
 log = logging.getLogger("darecache.proxy")
 
-_BACKLOG = 4096
 _LONGEST_TICK_S = 0.5
 _TICKS_PER_TIMEOUT = 8
 _CONNECTIONS_PER_TURN = 1000
 _DRAIN_POLL_S = 0.01
 
 
-def _tls_context(tls: Tls) -> ssl.SSLContext:
-    def refuse_password() -> NoReturn:
-        raise InputError(f"the TLS key in {tls.key_file or tls.cert_file} is encrypted")
-
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.set_alpn_protocols(["http/1.1"])
-    try:
-        context.load_cert_chain(tls.cert_file, tls.key_file, refuse_password)
-    except OSError as error:
-        is_content = isinstance(error, ssl.SSLError)
-        cause = "not a PEM certificate and its key" if is_content else error.strerror
-        files = " and ".join(str(path) for path in (tls.cert_file, tls.key_file) if path)
-        raise InputError(f"cannot use {files} for TLS: {cause}") from None
-    return context
-
-
-def listening_socket(address: Address) -> socket.socket:
-    """Raises InputError if the address is taken, or is not this machine's."""
-    try:
-        family, *_, place = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
-        return socket.create_server(place, family=family, backlog=_BACKLOG)
-    except OSError as error:
-        raise InputError(f"cannot listen on {address}: {cause_of(error)}") from None
+def _storing_rules(settings: ProxySettings) -> StoringRules:
+    if_error_s = min(int(settings.stale_if_error), LONGEST_DELTA_S)
+    return StoringRules(settings.default_lifetime, if_error_s, settings.store_set_cookie)
 
 
 class CacheServer:
+    """Builds the parts of the cache, gives each its collaborators, and starts and stops them."""
+
     def __init__(
         self,
         settings: ProxySettings,
@@ -64,17 +58,40 @@ class CacheServer:
         on_access: Callable[[Access], None] | None = None,
     ) -> None:
         self._settings = settings
-        self._tls = _tls_context(settings.tls) if settings.tls else None
-        context = self._context = CacheContext(settings, device, policy, SteadyClock(clock))
-        name = context.identity.name
-        recorder = Recorder(context.counters, context.clock, on_access)
-        hits = PlainHits(name, context.store, context.purger, context.clock, recorder)
-        self._frontend = Frontend(
-            settings, name, hits, Gateway(context).answer, recorder, context.counters
+        self._tls = tls_context(settings.tls) if settings.tls else None
+        self._clock = steady = SteadyClock(clock)
+        self.counters = counters = Counters()
+        identity = Identity(settings.name.encode(), b"i" + secrets.token_hex(8).encode())
+        recorder = Recorder(counters, steady, on_access)
+        in_flight: InFlightTable[Fetch] = InFlightTable(counters)
+        store = ContentStore(device, policy, steady, counters, settings.limits.variants)
+        router = Router(settings, identity, steady, counters)
+        purger = Purger(store, in_flight, steady, counters)
+        fetcher = Fetcher(
+            FetchParts(
+                router,
+                store,
+                purger,
+                in_flight,
+                HitForPass(steady),
+                _storing_rules(settings),
+                MemoryBudget(settings.limits.fetch_memory),
+                steady,
+                settings.limits.object_size,
+            )
         )
+        handler = RequestHandler(
+            Finder(store, purger, steady, settings.ignore_client_refresh),
+            router,
+            fetcher,
+            purger,
+            Delivery(store, router, steady),
+        )
+        hits = FastHitPath(identity.name, store, purger, steady, recorder)
+        self._frontend = Frontend(settings, identity.name, hits, handler.answer, recorder, counters)
+        self._store, self._router, self._purger, self._fetcher = store, router, purger, fetcher
         self._listener: asyncio.Server | None = None
-        self._chores: list[asyncio.Task[None]] = []
-        self.counters = context.counters
+        self._periodic_tasks: list[asyncio.Task[None]] = []
         self.address = settings.listen
 
     @property
@@ -87,7 +104,7 @@ class CacheServer:
 
     def now_s(self) -> float:
         """The time that the policy and the device are given. It never runs backwards."""
-        return self._context.clock.now_s()
+        return self._clock.now_s()
 
     async def start(self, bound: socket.socket | None = None) -> None:
         """Take in what the device holds, and listen: on `bound` if given, which is then ours."""
@@ -95,59 +112,56 @@ class CacheServer:
         # Accepted sockets inherit this; not every event loop sets it on them.
         bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.address = Address(*bound.getsockname()[:2])
-        self._context.store.adopt_contents()
+        self._store.adopt_contents()
         self._listener = await asyncio.get_running_loop().create_server(
             lambda: ClientConnection(self._frontend),
             sock=bound,
-            backlog=_BACKLOG,
+            backlog=BACKLOG,
             ssl=self._tls,
             ssl_handshake_timeout=self._settings.timeouts.request_header if self._tls else None,
         )
-        chores = (self._context.store.residency.keep_house(), self._keep_time())
-        self._chores = [asyncio.create_task(chore) for chore in chores]
+        work = (self._store.run_maintenance(), self._enforce_timeouts())
+        self._periodic_tasks = [asyncio.create_task(each) for each in work]
 
     async def purge(self, target: str, host: str | None = None, prefix: bool = False) -> int:
         """Remove for good every response for a target, or under a prefix. Returns how many.
 
         A host without a port stands for every port, and None for every host.
         """
-        return await self._context.purger.purge(target, host, prefix)
+        return await self._purger.purge(target, host, prefix)
 
     async def drain(self) -> None:
         """Stop listening, let requests finish within the drain timeout, and stop all work."""
-        frontend, context = self._frontend, self._context
+        frontend = self._frontend
         frontend.draining = True
         if self._listener is not None:
             self._listener.close()
         for connection in list(frontend.connections):
-            connection.wind_down()
+            connection.begin_drain()
         deadline_s = time.monotonic() + self._settings.timeouts.drain
         try:
             while self._is_busy() and time.monotonic() < deadline_s:
                 await asyncio.sleep(_DRAIN_POLL_S)
         finally:
             answering = [connection.abort() for connection in list(frontend.connections)]
-            tasks = [*filter(None, answering), *context.tasks, *self._chores]
+            tasks = [*filter(None, answering), *self._fetcher.tasks, *self._periodic_tasks]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-            for pool in context.routes.pools:
-                pool.close()
+            self._router.close()
             # Transports close their sockets on the loop's next turn.
             await asyncio.sleep(0)
 
     def _is_busy(self) -> bool:
-        context = self._context
-        return bool(self._frontend.connections or context.tasks or context.purger.walking)
+        return bool(self._frontend.connections or self._fetcher.tasks or self._purger.walking)
 
-    async def _keep_time(self) -> None:
+    async def _enforce_timeouts(self) -> None:
         limits = self._settings.timeouts
         shortest_s = min(limits.upstream, limits.request_header, limits.idle, limits.tunnel)
         period_s = min(shortest_s / _TICKS_PER_TIMEOUT, _LONGEST_TICK_S)
         while True:
             await asyncio.sleep(period_s)
-            for pool in self._context.routes.pools:
-                pool.tick(period_s)
+            self._router.tick(period_s)
             for count, connection in enumerate(list(self._frontend.connections), start=1):
                 try:
                     connection.tick(period_s)

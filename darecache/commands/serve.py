@@ -21,7 +21,7 @@ from policies.settings import PolicySettings
 if TYPE_CHECKING:
     import asyncio
 
-    from proxy.service import Service
+    from proxy.service.service import Service
 
 log = logging.getLogger("darecache.service")
 
@@ -39,7 +39,7 @@ def serve(
 ) -> None:
     """Run the caching proxy."""
     from loadgen.event_loop import run
-    from proxy.service import Service
+    from proxy.service.service import Service
 
     setup = configure(serving, cache, device, os.environ)
     with setup.configuration.naming_places():
@@ -57,7 +57,7 @@ def serve(
 
 
 async def _serve_until_stopped(service: "Service", setup: Setup, json: bool) -> None:
-    from proxy.gc_pauses import short_collections
+    from proxy.service.gc_pauses import short_collections
 
     stop = _stop_on_signals()
     async with service:

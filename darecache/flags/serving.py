@@ -16,8 +16,8 @@ from darecache.flags.device import DeviceFlags
 if TYPE_CHECKING:
     from flashemu.settings import NandSettings
     from policies.settings import PolicySettings
-    from proxy.config import Configuration
     from proxy.config.layers import Layer
+    from proxy.config.merge import Configuration
     from proxy.service.settings import ServiceSettings
 
 _OBJECTIVES = ("miss_target", "miss_price", "lifetime")
@@ -86,8 +86,9 @@ def configuration_model() -> "type[ServiceSettings]":
 def configure(
     serving: ServingFlags, cache: CacheFlags, device: DeviceFlags, environment: Mapping[str, str]
 ) -> Setup:
-    from proxy.config import Configuration, layers
-    from proxy.service import SERVING_DEFAULTS
+    from proxy.config import layers
+    from proxy.config.merge import Configuration
+    from proxy.service.service import SERVING_DEFAULTS
 
     model = configuration_model()
     flags = vars(serving) | vars(cache) | vars(device)

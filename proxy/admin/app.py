@@ -10,9 +10,9 @@ from prometheus_client import generate_latest
 from flashemu.parsing.errors import InputError
 from proxy.admin.guard import Guard, RefusedError
 from proxy.admin.metrics import build_registry
-from proxy.admin.purge import parse_purge
+from proxy.admin.purge_request import parse_purge
+from proxy.admin.running_cache import RunningCache
 from proxy.admin.status import SPANS_S, StatusBoard
-from proxy.admin.subject import Subject
 
 log = logging.getLogger("darecache.admin")
 
@@ -35,17 +35,17 @@ _SAFETY_HEADERS = {
 }
 
 
-def build_app(subject: Subject, board: StatusBoard, guard: Guard) -> web.Application:
-    registry = build_registry(subject)
+def build_app(cache: RunningCache, board: StatusBoard, guard: Guard) -> web.Application:
+    registry = build_registry(cache)
 
     async def metrics(_: web.Request) -> web.Response:
         return web.Response(body=generate_latest(registry), headers={"Content-Type": _METRICS_TYPE})
 
     async def health(_: web.Request) -> web.Response:
         # A dead device or a failing origin is no reason to restart, or to move traffic away.
-        if subject.server.draining:
+        if cache.server.draining:
             return web.Response(status=503, text="draining\n")
-        dead = subject.device.capacity_bytes == 0
+        dead = cache.device.capacity_bytes == 0
         return web.Response(text="ok, but the flash device is dead\n" if dead else "ok\n")
 
     async def figures(request: web.Request) -> web.Response:
@@ -58,7 +58,7 @@ def build_app(subject: Subject, board: StatusBoard, guard: Guard) -> web.Applica
     async def purge(request: web.Request) -> web.Response:
         guard.check_change(request)
         order = parse_purge(await request.read())
-        purged = await subject.server.purge(order.target, order.host, order.prefix)
+        purged = await cache.server.purge(order.target, order.host, order.prefix)
         log.info(
             "purged %s %a on %a for %s: %d removed",
             *("prefix" if order.prefix else "URL", order.target, order.host or "*"),

@@ -20,38 +20,39 @@ from prometheus_client.utils import floatToGoString
 
 from flashemu.device import DeviceStats
 from policies.base import PolicyStatus
-from proxy.admin.subject import Subject, release
-from proxy.counters import Counters, Histogram, Result
+from proxy.admin.running_cache import RunningCache, release
+from proxy.outcomes import Result
+from proxy.telemetry.counters import Counters, Histogram
 
 
-def build_registry(subject: Subject) -> CollectorRegistry:
+def build_registry(cache: RunningCache) -> CollectorRegistry:
     registry = CollectorRegistry()
-    registry.register(_CacheCollector(subject))
+    registry.register(_CacheCollector(cache))
     ProcessCollector(namespace="darecache", registry=registry)
     return registry
 
 
 class _CacheCollector(Collector):
-    def __init__(self, subject: Subject) -> None:
-        self._subject = subject
+    def __init__(self, cache: RunningCache) -> None:
+        self._cache = cache
 
     def collect(self) -> Iterable[Metric]:
-        subject = self._subject
-        stats = subject.device.stats()
-        yield from _traffic(subject.server.counters)
-        yield from _decisions(subject.server.counters)
-        yield from _objective(subject.policy.status())
-        yield from _device_work(stats, subject.at_start)
+        cache = self._cache
+        stats = cache.device.stats()
+        yield from _traffic(cache.server.counters)
+        yield from _decisions(cache.server.counters)
+        yield from _objective(cache.policy.status())
+        yield from _device_work(stats, cache.at_start)
         yield from _device_state(stats)
         yield _counter(
             "access_log_dropped_lines",
             "Lines lost because the access log could not be written in time.",
-            subject.access_log.dropped_lines if subject.access_log else 0,
+            cache.access_log.dropped_lines if cache.access_log else 0,
         )
         info = GaugeMetricFamily(
             "darecache_build_info", "The release and the policy.", labels=["version", "policy"]
         )
-        info.add_metric([release(), subject.policy_name], 1)
+        info.add_metric([release(), cache.policy_name], 1)
         yield info
 
 
@@ -61,21 +62,21 @@ def _traffic(counters: Counters) -> Iterator[Metric]:
         "requests",
         "Requests, each counted once, by how it was answered.",
         "result",
-        {result: tally.requests for result, tally in results.items()},
+        {result: totals.requests for result, totals in results.items()},
     )
     yield _counters(
         "response_bytes",
         "Bytes of bodies sent to clients.",
         "result",
-        {result: tally.body_bytes for result, tally in results.items()},
+        {result: totals.body_bytes for result, totals in results.items()},
     )
     latency = HistogramMetricFamily(
         "darecache_request_duration_seconds",
         "Time from a request's header to the response's.",
         labels=["result"],
     )
-    for result, tally in results.items():
-        latency.add_metric([result], _buckets(tally.latency_s), tally.latency_s.total)
+    for result, totals in results.items():
+        latency.add_metric([result], _buckets(totals.latency_s), totals.latency_s.total)
     yield latency
     yield _counter(
         "collapsed_requests",

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxy.admin.subject import Subject, release
-from proxy.counters import Result
+from proxy.admin.running_cache import RunningCache, release
+from proxy.outcomes import Result
 
 # Each span of time that the page offers, with the seconds between its samples.
 SPANS_S = {300: 2, 3600: 20, 86_400: 600}
@@ -26,8 +26,8 @@ class Sample(NamedTuple):
 
 
 class StatusBoard:
-    def __init__(self, subject: Subject) -> None:
-        self._subject = subject
+    def __init__(self, cache: RunningCache) -> None:
+        self._cache = cache
         first = self._sample()
         self._history = {
             span_s: deque([first], maxlen=span_s // step_s + 1)
@@ -42,32 +42,32 @@ class StatusBoard:
                 samples.append(sample)
 
     def _sample(self) -> Sample:
-        subject = self._subject
-        counters, stats = subject.server.counters, subject.device.stats()
+        cache = self._cache
+        counters, stats = cache.server.counters, cache.device.stats()
         return Sample(
-            subject.server.now_s(),
-            sum(tally.requests for tally in counters.results.values()),
+            cache.server.now_s(),
+            sum(totals.requests for totals in counters.results.values()),
             counters.policy_hits + counters.policy_misses,
             counters.policy_misses,
-            stats.host_damage - subject.at_start.host_damage,
-            stats.cleaning_damage - subject.at_start.cleaning_damage,
+            stats.host_damage - cache.at_start.host_damage,
+            stats.cleaning_damage - cache.at_start.cleaning_damage,
         )
 
     def report(self, span_s: int) -> dict[str, object]:
-        subject = self._subject
-        counters, stats = subject.server.counters, subject.device.stats()
-        status = subject.policy.status()
+        cache = self._cache
+        counters, stats = cache.server.counters, cache.device.stats()
+        status = cache.policy.status()
         now = self._sample()
         samples = list(self._history[span_s])
         # The last sample from before the span gives its first interval a start.
         outside = sum(sample.time_s <= now.time_s - span_s for sample in samples)
         return {
             "version": release(),
-            "listen": subject.server.url,
-            "policy": subject.policy_name,
-            "curve": subject.device.curve.spec.partition(":")[0],
-            "uptime_s": now.time_s - subject.started_s,
-            "draining": subject.server.draining,
+            "listen": cache.server.url,
+            "policy": cache.policy_name,
+            "curve": cache.device.curve.spec.partition(":")[0],
+            "uptime_s": now.time_s - cache.started_s,
+            "draining": cache.server.draining,
             "warming_up": status.warming_up,
             "target_unreachable": status.target_unreachable,
             "miss_target": status.miss_target,
@@ -84,7 +84,7 @@ class StatusBoard:
             "objects": stats.objects,
             "stored_bytes": stats.stored_bytes,
             "capacity_bytes": stats.capacity_bytes,
-            "bytes_written": stats.bytes_written - subject.at_start.bytes_written,
+            "bytes_written": stats.bytes_written - cache.at_start.bytes_written,
             "write_amplification": stats.write_amplification,
             "remaining_life_s": _finite(stats.remaining_life_s),
             "dead": stats.dead,
@@ -93,7 +93,7 @@ class StatusBoard:
             "endurance_cycles": stats.endurance_cycles,
             "mean_wear_cycles": stats.mean_wear_cycles,
             "max_wear_cycles": stats.max_wear_cycles,
-            **_wear_map(subject.device.block_wear_cycles()),
+            **_wear_map(cache.device.block_wear_cycles()),
         }
 
 

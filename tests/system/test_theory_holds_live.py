@@ -19,7 +19,7 @@ from policies.names import request_target
 from policies.plan import Catalogue, dump_plan, solve
 from policies.registry import build_policy
 from policies.settings import PolicySettings, RetentionLaw
-from proxy.service import Service
+from proxy.service.service import Service
 from proxy.service.settings import ServiceSettings
 from tests.support import FakeClock
 

@@ -1,0 +1,1 @@
+"""Sockets towards clients: connections, their time limits and their writes."""

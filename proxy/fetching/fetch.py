@@ -1,0 +1,375 @@
+"""One request to the origin for a name, on behalf of every client that waits for it.
+
+A fetch runs as a task of its own, so it does not depend on the client that began it.
+
+    stage       what happens                                who owns the upstream's response
+    asking      the request goes out, with the validators   nobody yet; waiters join, untold
+                of a stale copy if there is one
+    deciding    the head has come, and every waiter is      the fetch, unless the response is
+                told its outcome at once                    private: then the first waiter
+    sharing     the body is read into the shared body,      the fetch, unless the body overflows:
+                and waiters may still join                  then the first waiter
+    finished    the body has been written, or given up      nobody: it has been closed
+
+The shared body belongs to the waiters, and is freed when the last has left a finished fetch. The
+write permit belongs to the admission, and the fetch gives it back if it finishes with it unused.
+"""
+
+import asyncio
+import logging
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from time import perf_counter
+
+from proxy.clock import SteadyClock
+from proxy.fetching.admission import Admission
+from proxy.fetching.hit_for_pass import HitForPass
+from proxy.fetching.in_flight import InFlightTable, shared_name
+from proxy.fetching.purge import Purger
+from proxy.fetching.shared_body import BodyEnd, MemoryBudget, SharedBody
+from proxy.fetching.waiters import (
+    FetchAgain,
+    FetchFailed,
+    Outcome,
+    PrivateResponse,
+    Revalidated,
+    SharedResponse,
+    Waiter,
+    Waiters,
+)
+from proxy.http.cache_status import Detail
+from proxy.http.directives import request_directives
+from proxy.http.messages import Fields, Head, Request, without
+from proxy.http.ranges import RANGE_FIELDS, complete_length
+from proxy.http.reuse import ERROR_STATUSES, usable_on_error
+from proxy.http.storing import Arrival, Freshness, StoringRules, Unstorable
+from proxy.http.validation import CLIENT_VALIDATORS, confirms, updated, validators
+from proxy.http.vary import names_of, selects, variant_of, vary_names
+from proxy.outcomes import MissCause, NotStored, OriginFault, Result
+from proxy.store.content import ContentStore
+from proxy.store.entry import NOT_STORED_FIELDS, Entry, encode_meta
+from proxy.store.residency import WritePermit
+from proxy.upstream.connection import OnInterim, UpstreamError, UpstreamResponse
+from proxy.upstream.router import BoundRoute, Router
+
+log = logging.getLogger("darecache.proxy")
+
+WHOLE_AND_UNCONDITIONAL = CLIENT_VALIDATORS | RANGE_FIELDS
+_WAIT_FOR_LENGTH_S = 0.02
+_WAIT_FOR_LENGTH_BYTES = 256 * 1024
+
+
+@dataclass(frozen=True, slots=True)
+class FetchParts:
+    """What a fetch works with. It uses every one of them."""
+
+    router: Router
+    store: ContentStore
+    purger: Purger
+    in_flight: "InFlightTable[Fetch]"
+    hit_for_pass: HitForPass
+    storing: StoringRules
+    memory: MemoryBudget
+    clock: SteadyClock
+    largest_object_bytes: int
+
+
+@dataclass(slots=True)
+class FetchRequest:
+    route: BoundRoute
+    request: Request
+    stale: Entry | None
+    variant: bytes | None = None
+    """Others may join under this variant. None keeps the fetch to one request."""
+    omit: Collection[bytes] = ()
+    """Fields of the request that do not go upstream."""
+    on_interim: OnInterim | None = None
+    permit: WritePermit | None = None
+    """Granted beforehand, to a request for a part."""
+
+
+class Fetch:
+    def __init__(self, parts: FetchParts, wanted: FetchRequest) -> None:
+        self._parts = parts
+        self._wanted = wanted
+        self._request = request = wanted.request
+        self._stale = wanted.stale
+        self._body = SharedBody(parts.memory)
+        self._waiters = Waiters(self._body)
+        self._response: UpstreamResponse | None = None
+        self._shared: SharedResponse | None = None
+        self._purged = False
+        self._started_s = perf_counter()
+        self._requested_s = parts.clock.now_s()
+        self.url = request.url
+        variant = wanted.variant
+        self.collapse_key = None if variant is None else (shared_name(request), variant)
+        self.follow_up: FetchRequest | None = None
+        """To be started when this one has run."""
+
+    def join(self, request: Request, stale: Entry | None) -> Waiter:
+        waiter = self._waiters.add(request, stale, is_first=request is self._request)
+        if (shared := self._shared) is None:
+            return waiter
+        freshness = shared.admission.freshness
+        if self._parts.clock.now_s() >= freshness.age_zero_s + freshness.lifetime_s:
+            self._parts.in_flight.close(self)
+            self._waiters.tell_all(FetchAgain())
+        else:
+            self._waiters.tell_all(outcome := _outcome_for(request, shared))
+            if outcome is shared:
+                shared.admission.report_requests(1)
+        return waiter
+
+    def mark_purged(self) -> None:
+        self._purged = True
+        if self._shared is not None:
+            self._shared.admission.withdraw(NotStored.PURGED)
+        if self._wanted.permit is not None:
+            self._parts.store.abandon(self._wanted.permit)
+
+    async def run(self) -> None:
+        try:
+            response = await self._ask()
+            if response and (freshness := self._decide(response)):
+                await self._share(response, freshness)
+        except UpstreamError as error:
+            # Without its traceback, which would tie this fetch and its body into a cycle.
+            self._waiters.tell_all(FetchFailed(error.with_traceback(None)))
+        except Exception:
+            log.exception("Failed to fetch %r", self.url)
+        finally:
+            self._finish()
+
+    # Asking.
+
+    async def _ask(self) -> UpstreamResponse | None:
+        """The origin's response, or None if it confirmed the stale copy."""
+        stale, omit = self._stale, self._wanted.omit
+        if stale is None or not stale.freshness.has_validator:
+            return await self._send(omit)
+        stored, omit = stale.head(), {*omit, *CLIENT_VALIDATORS}
+        response = await self._send(omit, validators(stored))
+        if response.head.status != 304:
+            return response
+        if confirms(stored, response.head):
+            self._refresh(stale, updated(stored, response.head))
+            return None
+        self._discard_stale()
+        return await self._send(omit)
+
+    async def _send(self, omit: Collection[bytes], extra: Fields = ()) -> UpstreamResponse:
+        wanted = self._wanted
+        self._response = await self._parts.router.send(
+            wanted.route, self._request, omit, extra, None, wanted.on_interim
+        )
+        return self._response
+
+    def _refresh(self, stale: Entry, head: Head) -> None:
+        """RFC 9111 §4.3.4."""
+        verdict, waiters = self._evaluate(head), self._waiters
+        if waiters.first is not None:
+            waiters.first.tell(Revalidated(head))
+        if isinstance(verdict, Unstorable):
+            self._learn_from(verdict)
+        elif vary_names(head.headers) != names_of(stale.variant):
+            self._discard_stale()
+        else:
+            rendered = head.render(stale.size_bytes, NOT_STORED_FIELDS)
+            meta = encode_meta(self.url, stale.variant, head.status, verdict, rendered)
+            self._parts.store.refresh(stale, meta)
+            self._parts.hit_for_pass.note(self._request, verdict.lifetime_s > 0)
+            for waiter in waiters.untold:
+                has_it = waiter.stale is not None and waiter.stale.meta == stale.meta
+                if has_it and not waiter.is_first and _may_share(waiter.request, verdict):
+                    public = without(head.fields, {b"set-cookie"})
+                    waiter.tell(Revalidated(Head.of(head.status, head.reason, public)))
+        waiters.tell_all(FetchAgain())
+
+    # Deciding.
+
+    def _decide(self, response: UpstreamResponse) -> Freshness | None:
+        """The freshness of a response that is to be shared. Any other is handed over."""
+        parts, head, request = self._parts, response.head, self._request
+        if self._stale is not None and head.status in ERROR_STATUSES:
+            directives = request_directives(request.headers)
+            if usable_on_error(self._stale.freshness, directives, parts.clock.now_s()):
+                raise UpstreamError(OriginFault.STATUS_5XX, f"it answered {head.status}")
+        if head.status == 206:
+            self._take_part(response)
+            return None
+        verdict = self._evaluate(head)
+        if isinstance(verdict, Unstorable):
+            if head.status < 500:
+                self._learn_from(verdict)
+            self._hand_over(response, verdict)
+        elif request.method == "HEAD":
+            self._discard_stale()
+            self._hand_over(response, NotStored.HEAD)
+        elif (response.length or 0) > parts.largest_object_bytes:
+            self._discard_stale()
+            parts.hit_for_pass.note(request, False)
+            self._hand_over(response, NotStored.TOO_LARGE)
+        elif not self._body.make_room(response.length or 0):
+            self._hand_over(response, NotStored.FETCH_MEMORY)
+        else:
+            return verdict
+        return None
+
+    def _take_part(self, response: UpstreamResponse) -> None:
+        """A 206 is never stored. If the policy wants the whole, that is fetched for it."""
+        parts, request, head = self._parts, self._request, response.head
+        self._discard_stale()
+        size_bytes = complete_length(head)
+        verdict = self._evaluate(Head(200, b"OK", head.fields, head.headers))
+        if isinstance(verdict, Unstorable):
+            self._hand_over(response, verdict)
+        elif size_bytes is None or size_bytes > parts.largest_object_bytes:
+            self._hand_over(response, NotStored.TOO_LARGE)
+        elif (
+            request.method != "GET"
+            or b"range" in self._wanted.omit
+            or b"range" not in request.headers
+            or parts.in_flight.joinable(request, b"")
+            or parts.hit_for_pass.covers(request)
+        ):
+            self._hand_over(response, NotStored.PARTIAL)
+        else:
+            decision = parts.store.admit(
+                request,
+                variant_of(request, vary_names(head.headers)),
+                size_bytes,
+                self._cost_s(response),
+                verdict.useful_s(parts.clock.now_s()),
+            )
+            if isinstance(decision, WritePermit):
+                self.follow_up = FetchRequest(
+                    self._wanted.route, request, None, b"", WHOLE_AND_UNCONDITIONAL, None, decision
+                )
+                decision = NotStored.FILLING
+            self._hand_over(response, decision, Result.MISS)
+
+    def _evaluate(self, head: Head) -> Freshness | Unstorable:
+        clock = self._parts.clock
+        now_s = clock.now_s()
+        arrival = Arrival(now_s, clock.wall_s(), now_s - self._requested_s)
+        return self._parts.storing.evaluate(self._request, head, arrival)
+
+    def _learn_from(self, refusal: Unstorable) -> None:
+        """What is peculiar to one request must not cost others their stored copy."""
+        if refusal not in (Unstorable.REQUEST_NO_STORE, Unstorable.STATUS):
+            self._parts.hit_for_pass.note(self._request, False)
+            if b"authorization" not in self._request.headers:
+                self._discard_stale()
+
+    def _discard_stale(self) -> None:
+        if self._stale is not None:
+            self._parts.store.discard(self._stale, MissCause.STALE)
+
+    def _hand_over(
+        self, response: UpstreamResponse, detail: Detail, result: Result = Result.PASS
+    ) -> None:
+        if (first := self._waiters.first) is not None:
+            was_unconditional = bool(self._wanted.omit) or self._stale is not None
+            first.tell(PrivateResponse(response, detail, result, was_unconditional))
+            self._response = None
+        self._waiters.tell_all(FetchAgain())
+
+    # Sharing.
+
+    async def _share(self, response: UpstreamResponse, freshness: Freshness) -> None:
+        parts, source, body = self._parts, response.body, self._body
+        chunk = source.take()
+        if response.length is None and not source.ended:
+            chunk = await _read_a_little_more(response, chunk)
+        admission = Admission(parts.store, parts.clock, self._request, response.head, freshness)
+        if self._purged or parts.purger.is_being_purged(self.url):
+            admission.withdraw(NotStored.PURGED)
+        size_bytes = len(chunk) if source.ended else response.length
+        limit_bytes = parts.largest_object_bytes
+        if size_bytes is not None and size_bytes <= limit_bytes:
+            admission.set_size(size_bytes, self._cost_s(response))
+        self._open_to_waiters(SharedResponse(response.head, body, admission))
+        while True:
+            total_bytes = body.size_bytes + len(chunk)
+            if total_bytes > limit_bytes or not body.make_room(total_bytes):
+                self._overflow(admission, chunk)
+                return
+            if source.ended:
+                break
+            body.append(chunk)
+            if not self._waiters.present and admission.permit is None and size_bytes is not None:
+                return
+            chunk = await source.read()
+        if size_bytes is None:
+            admission.set_size(total_bytes, self._cost_s(response))
+        if admission.permit is not None:
+            parts.purger.note_site(self._request.site)
+        # The last chunk waits for the write, so a client that has it all can ask again and hit.
+        await admission.write([*body.chunks, chunk])
+        body.append(chunk)
+        body.end(BodyEnd.COMPLETE)
+
+    def _open_to_waiters(self, shared: SharedResponse) -> None:
+        admission, permit = shared.admission, self._wanted.permit
+        self._shared = shared
+        self._parts.hit_for_pass.note(self._request, admission.freshness.lifetime_s > 0)
+        requests = 0 if permit is not None and admission.inherit(permit) else 1
+        for waiter in self._waiters.take_untold():
+            outcome = shared if waiter.is_first else _outcome_for(waiter.request, shared)
+            requests += outcome is shared and not waiter.is_first
+            waiter.tell(outcome)
+        admission.report_requests(requests)
+
+    def _overflow(self, admission: Admission, chunk: bytes) -> None:
+        admission.withdraw(NotStored.TOO_LARGE)
+        self._discard_stale()
+        self._parts.hit_for_pass.note(self._request, False)
+        if (first := self._waiters.first) is not None:
+            first.remainder, self._response = self._response, None
+        self._body.append(chunk)
+        self._body.end(BodyEnd.OVERFLOWED)
+
+    def _cost_s(self, response: UpstreamResponse) -> float:
+        return (perf_counter() - self._started_s) * response.cost
+
+    # Finished.
+
+    def _finish(self) -> None:
+        self._wanted.on_interim = None
+        self._body.end(BodyEnd.BROKEN)
+        if self._waiters.untold:
+            lost = UpstreamError(OriginFault.PROTOCOL, "the fetch was lost")
+            self._waiters.tell_all(FetchFailed(lost))
+        if self._response is not None:
+            self._response.close()
+        for permit in (self._wanted.permit, self._shared and self._shared.admission.permit):
+            if permit:
+                self._parts.store.abandon(permit)
+        self._waiters.finish()
+
+
+def _may_share(request: Request, freshness: Freshness) -> bool:
+    """A response that is never fresh has to be validated for each request."""
+    authorized = b"authorization" in request.headers
+    return freshness.lifetime_s > 0 and (freshness.allows_authorized or not authorized)
+
+
+def _outcome_for(request: Request, shared: SharedResponse) -> Outcome:
+    admission = shared.admission
+    if not _may_share(request, admission.freshness):
+        return FetchAgain()
+    if selects(request, admission.variant):
+        return shared
+    return FetchAgain(names_of(admission.variant))
+
+
+async def _read_a_little_more(response: UpstreamResponse, start: bytes) -> bytes:
+    """Most bodies of unknown length end at once, and then the head can say what became of them."""
+    read = bytearray(start)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_WAIT_FOR_LENGTH_S):
+            while not response.body.ended and len(read) < _WAIT_FOR_LENGTH_BYTES:
+                read += await response.body.read()
+    return bytes(read) + response.body.take()

@@ -1,0 +1,71 @@
+"""A body held in memory while it arrives, so that each client can take it at its own pace."""
+
+import asyncio
+from dataclasses import dataclass
+from enum import Enum, auto
+
+# No more than any connection may buffer, and so large downloads cannot keep small objects out.
+_UNCOUNTED_BYTES = 256 * 1024
+
+
+@dataclass(slots=True)
+class MemoryBudget:
+    free_bytes: int
+
+
+class BodyEnd(Enum):
+    COMPLETE = auto()
+    BROKEN = auto()
+    OVERFLOWED = auto()
+    """It outgrew its room. Each client has to get the rest for itself."""
+
+
+class SharedBody:
+    __slots__ = ("_budget", "_changed", "_room_bytes", "chunks", "ending", "size_bytes")
+
+    def __init__(self, budget: MemoryBudget) -> None:
+        self._budget = budget
+        self._room_bytes = 0
+        self._changed: asyncio.Event | None = None
+        self.chunks: list[bytes] = []
+        self.size_bytes = 0
+        self.ending: BodyEnd | None = None
+
+    def make_room(self, total_bytes: int) -> bool:
+        """Claim memory for a body of this size, if the budget has it."""
+        more_bytes = max(total_bytes - _UNCOUNTED_BYTES - self._room_bytes, 0)
+        if more_bytes > self._budget.free_bytes:
+            return False
+        self._budget.free_bytes -= more_bytes
+        self._room_bytes += more_bytes
+        return True
+
+    def append(self, chunk: bytes) -> None:
+        if chunk:
+            self.chunks.append(chunk)
+            self.size_bytes += len(chunk)
+            self._notify()
+
+    def end(self, ending: BodyEnd) -> None:
+        if self.ending is None:
+            self.ending = ending
+            self._notify()
+
+    def release(self) -> None:
+        self._budget.free_bytes += self._room_bytes
+        self._room_bytes = 0
+        self.chunks = []
+
+    async def chunk(self, position: int) -> bytes:
+        """The chunk at a position, once it has come; empty if none will."""
+        while position >= len(self.chunks):
+            if self.ending is not None:
+                return b""
+            self._changed = self._changed or asyncio.Event()
+            await self._changed.wait()
+        return self.chunks[position]
+
+    def _notify(self) -> None:
+        if self._changed is not None:
+            self._changed.set()
+            self._changed = None

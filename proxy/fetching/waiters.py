@@ -1,0 +1,126 @@
+"""The requests that wait for one fetch, and what each may be told."""
+
+import asyncio
+from dataclasses import dataclass
+from typing import Self
+
+from proxy.fetching.admission import Admission
+from proxy.fetching.shared_body import SharedBody
+from proxy.http.cache_status import Detail
+from proxy.http.messages import Head, Request
+from proxy.outcomes import Result
+from proxy.store.entry import Entry
+from proxy.upstream.connection import UpstreamError, UpstreamResponse
+
+
+@dataclass(slots=True)
+class FetchFailed:
+    error: UpstreamError
+
+
+@dataclass(slots=True)
+class Revalidated:
+    """The waiter's stored body is good, under this head."""
+
+    head: Head
+
+
+@dataclass(slots=True)
+class SharedResponse:
+    head: Head
+    body: SharedBody
+    admission: Admission
+
+
+@dataclass(slots=True)
+class PrivateResponse:
+    """The response is the first waiter's alone, to read and to close."""
+
+    response: UpstreamResponse
+    detail: Detail
+    result: Result
+    was_unconditional: bool
+    """The client's validators did not go upstream, and are still to be checked."""
+
+
+@dataclass(slots=True)
+class FetchAgain:
+    vary_names: bytes = b""
+    """Set if the response was good for other variants, so that it is worth waiting again."""
+
+
+Outcome = FetchFailed | Revalidated | SharedResponse | PrivateResponse | FetchAgain
+
+
+class Waiter:
+    """One request's place at a fetch. It leaves at the end of a `with` block, or sooner."""
+
+    __slots__ = ("_group", "is_first", "outcome", "remainder", "request", "stale")
+
+    def __init__(
+        self, group: "Waiters", request: Request, stale: Entry | None, is_first: bool
+    ) -> None:
+        self._group = group
+        self.request = request
+        self.stale = stale
+        self.is_first = is_first
+        """Its request is the one that went upstream."""
+        self.outcome: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+        self.remainder: UpstreamResponse | None = None
+        """For the first waiter, the rest of a response that outgrew the shared body."""
+
+    def tell(self, outcome: Outcome) -> None:
+        if not self.outcome.done():
+            self.outcome.set_result(outcome)
+
+    def leave(self) -> None:
+        if self.remainder is not None:
+            self.remainder.close()
+        self._group.remove(self)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.leave()
+
+
+class Waiters:
+    """Frees the shared body once the fetch has finished and the last of them has left."""
+
+    __slots__ = ("_body", "_finished", "first", "present", "untold")
+
+    def __init__(self, body: SharedBody) -> None:
+        self._body = body
+        self._finished = False
+        self.present: set[Waiter] = set()
+        self.untold: list[Waiter] = []
+        self.first: Waiter | None = None
+
+    def add(self, request: Request, stale: Entry | None, is_first: bool) -> Waiter:
+        waiter = Waiter(self, request, stale, is_first)
+        self.present.add(waiter)
+        self.untold.append(waiter)
+        if is_first:
+            self.first = waiter
+        return waiter
+
+    def remove(self, waiter: Waiter) -> None:
+        self.present.discard(waiter)
+        if waiter is self.first:
+            self.first = None
+        if self._finished and not self.present:
+            self._body.release()
+
+    def take_untold(self) -> list[Waiter]:
+        untold, self.untold = self.untold, []
+        return untold
+
+    def tell_all(self, outcome: Outcome) -> None:
+        for waiter in self.take_untold():
+            waiter.tell(outcome)
+
+    def finish(self) -> None:
+        self._finished = True
+        if not self.present:
+            self._body.release()

@@ -1,0 +1,1 @@
+"""One request, from its lookup to the last byte of its response."""

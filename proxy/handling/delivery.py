@@ -1,0 +1,199 @@
+"""Sending a response to a client: from the store, from a shared fetch, or straight through."""
+
+import asyncio
+import secrets
+from collections.abc import Sequence
+
+from xxhash import xxh3_128
+
+from flashemu.device import CorruptObjectError, Reader
+from proxy.clock import SteadyClock
+from proxy.fetching.fetch import WHOLE_AND_UNCONDITIONAL
+from proxy.fetching.shared_body import BodyEnd
+from proxy.fetching.waiters import SharedResponse, Waiter
+from proxy.handling.lookup import Lookup
+from proxy.handling.response_writer import ResponseWriter
+from proxy.http.cache_status import CacheStatus, Forwarded
+from proxy.http.messages import Head
+from proxy.http.ranges import Piece, partial, requested_ranges
+from proxy.http.validation import CLIENT_VALIDATORS, is_not_modified, not_modified
+from proxy.outcomes import OriginFault, Result
+from proxy.store.content import LARGEST_INLINE_BYTES, ContentStore
+from proxy.upstream.connection import UpstreamError, UpstreamResponse
+from proxy.upstream.router import Router
+
+_SHAPE_THE_RESPONSE = CLIENT_VALIDATORS | {b"range"}
+
+
+class Delivery:
+    def __init__(self, store: ContentStore, router: Router, clock: SteadyClock) -> None:
+        self._store = store
+        self._router = router
+        self._clock = clock
+
+    async def send_stored(
+        self,
+        writer: ResponseWriter,
+        lookup: Lookup,
+        cache_status: CacheStatus,
+        result: Result,
+        head: Head | None = None,
+    ) -> None:
+        """`head` is one that the origin has just confirmed, in place of the entry's aged one."""
+        request, entry, now_s = writer.request, lookup.entry, self._clock.now_s()
+        assert entry is not None
+        if self._store.holds(entry.key, now_s):
+            self._store.hit(entry.key, now_s)
+        age_s = None
+        if head is None:
+            age_s = now_s - entry.age_zero_s
+            cache_status.ttl_s = entry.lifetime_s - age_s
+        status, rendered, size_bytes = entry.status, entry.rendered_head, entry.size_bytes
+        whole: list[Piece] = [range(size_bytes)]
+        pieces = whole
+        if head is not None or not _SHAPE_THE_RESPONSE.isdisjoint(request.headers):
+            head = head or entry.head()
+            if _send_not_modified(writer, head, cache_status, result, age_s=age_s):
+                return
+            spans = requested_ranges(request.headers, head, size_bytes)
+            if spans is not None and request.method == "GET":
+                head, pieces = partial(head, spans, size_bytes, secrets.token_hex(16).encode())
+            status, rendered = head.status, head.render(sum(map(len, pieces)))
+        if (body := entry.body) is not None:
+            parts = (p if isinstance(p, bytes) else body[p.start : p.stop] for p in pieces)
+            writer.start(status, rendered, cache_status, result, b"".join(parts), age_s=age_s)
+        elif writer.start(status, rendered, cache_status, result, age_s=age_s):
+            assert lookup.reader is not None
+            sent = xxh3_128()
+            try:
+                await _send_pieces(writer, lookup.reader, pieces, sent)
+            except CorruptObjectError:
+                if pieces is whole:
+                    await self._finish_from_origin(writer, sent, size_bytes)
+
+    async def send_shared(
+        self, writer: ResponseWriter, waiter: Waiter, shared: SharedResponse, why: Forwarded
+    ) -> None:
+        admission, body = shared.admission, shared.body
+        if waiter.is_first:
+            cache_status, result = CacheStatus(why, admission.verdict), Result.MISS
+        else:
+            cache_status, result = CacheStatus(why, collapsed=True), Result.COLLAPSED
+        omit = () if waiter.is_first else (b"set-cookie",)
+        if _send_not_modified(writer, shared.head, cache_status, result, omit):
+            return
+        status, rendered = shared.head.status, admission.head_for_client(omit)
+        if body.ending is BodyEnd.COMPLETE and len(body.chunks) <= 1:
+            writer.start(status, rendered, cache_status, result, b"".join(body.chunks))
+            return
+        sized = admission.size_bytes is not None
+        if not writer.start(status, rendered, cache_status, result, sized=sized):
+            return
+        position = 0
+        while chunk := await body.chunk(position):
+            await writer.write(chunk)
+            position += 1
+        if body.ending is BodyEnd.COMPLETE:
+            writer.end()
+        elif body.ending is BodyEnd.OVERFLOWED and waiter.is_first:
+            remainder, waiter.remainder = waiter.remainder, None
+            waiter.leave()
+            assert remainder is not None
+            await _relay_body(writer, remainder)
+        elif body.ending is BodyEnd.OVERFLOWED:
+            sent = xxh3_128()
+            for position in range(len(body.chunks)):
+                sent.update(body.chunks[position])
+            waiter.leave()
+            await self._finish_from_origin(writer, sent, None)
+
+    async def _finish_from_origin(
+        self, writer: ResponseWriter, sent: xxh3_128, size_bytes: int | None
+    ) -> None:
+        """Fetch the body anew and send the rest, if it begins with exactly what has been sent."""
+        request = writer.request
+        route = self._router.route_for(request)
+        response = await self._router.send(route, request, WHOLE_AND_UNCONDITIONAL)
+        try:
+            if response.head.status != writer.status or size_bytes not in (None, response.length):
+                return
+            skipped, to_skip, chunk = xxh3_128(), writer.body_bytes, b""
+            while to_skip and (chunk := await response.body.read()):
+                skipped.update(chunk[:to_skip])
+                chunk, to_skip = chunk[to_skip:], max(to_skip - len(chunk), 0)
+            if skipped.digest() == sent.digest():
+                if chunk:
+                    await writer.write(chunk)
+                await _relay_body(writer, response)
+        finally:
+            response.close()
+
+
+async def send_through(
+    writer: ResponseWriter,
+    response: UpstreamResponse,
+    cache_status: CacheStatus,
+    result: Result,
+    check_validators: bool = False,
+) -> None:
+    """`check_validators` is for a request that went upstream without its own."""
+    head, body = response.head, response.body
+    try:
+        if check_validators and _send_not_modified(writer, head, cache_status, result):
+            return
+        rendered, sized = head.render(response.length), response.length is not None
+        whole = body.take() if body.ended and sized else None
+        if writer.start(head.status, rendered, cache_status, result, whole, sized=sized):
+            if head.status == 101:
+                response.send_into_tunnel(writer.client.open_tunnel())
+            await _relay_body(writer, response)
+    finally:
+        response.close()
+
+
+def send_failure(writer: ResponseWriter, error: UpstreamError, why: Forwarded) -> None:
+    status = 504 if error.fault is OriginFault.TIMEOUT else 502
+    text = f"The upstream failed: {error}."
+    writer.send_text(status, text, CacheStatus(why, error.fault), Result.ERROR)
+
+
+def _send_not_modified(
+    writer: ResponseWriter,
+    head: Head,
+    cache_status: CacheStatus,
+    result: Result,
+    omit: Sequence[bytes] = (),
+    age_s: float | None = None,
+) -> bool:
+    """False, with nothing sent, unless the client's own copy is current."""
+    headers = writer.request.headers
+    if CLIENT_VALIDATORS.isdisjoint(headers) or not is_not_modified(headers, head):
+        return False
+    writer.start(304, not_modified(head).render(None, omit), cache_status, result, age_s=age_s)
+    return True
+
+
+async def _send_pieces(
+    writer: ResponseWriter, reader: Reader, pieces: list[Piece], sent: xxh3_128
+) -> None:
+    for piece in pieces:
+        if isinstance(piece, bytes):
+            await writer.write(piece)
+            continue
+        for offset in piece[::LARGEST_INLINE_BYTES]:
+            await writer.client.drain()
+            chunk = reader.read(offset, min(LARGEST_INLINE_BYTES, piece.stop - offset))
+            sent.update(chunk)
+            await writer.write(chunk)
+            # A client that keeps up would otherwise have the loop to itself.
+            await asyncio.sleep(0)
+    writer.end()
+
+
+async def _relay_body(writer: ResponseWriter, response: UpstreamResponse) -> None:
+    try:
+        while chunk := await response.body.read():
+            await writer.write(chunk)
+        writer.end()
+    finally:
+        response.close()

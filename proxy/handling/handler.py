@@ -1,0 +1,135 @@
+"""The steps of every request that is not a fast hit: look up, route, fetch and deliver.
+
+Validation and admission belong to the fetch, since they happen once for all who share it.
+"""
+
+from typing import assert_never
+
+from proxy.fetching.fetcher import Fetcher
+from proxy.fetching.purge import Purger
+from proxy.fetching.waiters import (
+    FetchAgain,
+    FetchFailed,
+    PrivateResponse,
+    Revalidated,
+    SharedResponse,
+    Waiter,
+)
+from proxy.handling.delivery import Delivery, send_failure, send_through
+from proxy.handling.lookup import Finder, Lookup
+from proxy.handling.response_writer import ResponseWriter
+from proxy.http.cache_status import CacheStatus, Forwarded
+from proxy.http.forwarding import hops_left
+from proxy.http.messages import RefusalError
+from proxy.http.reuse import Reuse
+from proxy.http.urls import invalidated_targets
+from proxy.http.validation import ORIGIN_PRECONDITIONS
+from proxy.net.body_pipe import BodyPipe
+from proxy.outcomes import LocalAnswer, Result
+from proxy.upstream.connection import UpstreamError
+from proxy.upstream.router import Router
+
+_MOST_WAITS = 2
+"""Once to learn a response's Vary, and once more for the request's own variant."""
+
+
+class RequestHandler:
+    def __init__(
+        self, finder: Finder, router: Router, fetcher: Fetcher, purger: Purger, delivery: Delivery
+    ) -> None:
+        self._finder = finder
+        self._router = router
+        self._fetcher = fetcher
+        self._purger = purger
+        self._delivery = delivery
+
+    async def answer(self, writer: ResponseWriter, body: BodyPipe | None) -> None:
+        request = writer.request
+        try:
+            if request.method not in ("GET", "HEAD"):
+                await self._pass(writer, body, Forwarded.METHOD)
+            elif body or request.wants_websocket or request.headers.keys() & ORIGIN_PRECONDITIONS:
+                await self._pass(writer, body, Forwarded.BYPASS)
+            else:
+                await self._answer_cacheable(writer)
+        except RefusalError as refusal:
+            if not writer.status:
+                writer.refuse(refusal)
+        except UpstreamError as error:
+            if not writer.status:
+                send_failure(writer, error, Forwarded.BYPASS)
+
+    async def _answer_cacheable(self, writer: ResponseWriter) -> None:
+        request = writer.request
+        lookup, waits_left = self._finder.begin(request), _MOST_WAITS
+        while True:
+            try:
+                if use := self._finder.look_up(lookup):
+                    await self._deliver_hit(writer, lookup, use)
+                    return
+                if b"only-if-cached" in lookup.directives:
+                    raise RefusalError(504, "No usable response is stored.")
+                route = self._router.route_for(request)
+                with self._fetcher.join_or_start(
+                    route,
+                    request,
+                    lookup.directives,
+                    lookup.entry,
+                    lookup.vary_names,
+                    writer.interim,
+                    may_wait=waits_left > 0,
+                ) as waiter:
+                    again = await self._deliver_fetched(writer, lookup, waiter)
+            finally:
+                lookup.close()
+            if again is None:
+                return
+            lookup.vary_names = again.vary_names
+            waits_left = waits_left - 1 if again.vary_names else 0
+
+    async def _deliver_hit(self, writer: ResponseWriter, lookup: Lookup, use: Reuse) -> None:
+        if use is Reuse.STALE_WHILE_REVALIDATING:
+            self._fetcher.refresh_in_background(lookup.request, lookup.entry, lookup.vary_names)
+        result = Result.HIT if use is Reuse.FRESH else Result.STALE
+        await self._delivery.send_stored(writer, lookup, CacheStatus(), result)
+
+    async def _deliver_fetched(
+        self, writer: ResponseWriter, lookup: Lookup, waiter: Waiter
+    ) -> FetchAgain | None:
+        """Answer from a fetch, unless it was another's and turned out to be of no use here."""
+        why = lookup.forwarded
+        match outcome := await waiter.outcome:
+            case SharedResponse():
+                lookup.close()
+                await self._delivery.send_shared(writer, waiter, outcome, why)
+            case PrivateResponse(response, detail, result, was_unconditional):
+                lookup.close()
+                status = CacheStatus(why, detail)
+                await send_through(writer, response, status, result, was_unconditional)
+            case Revalidated(head):
+                status = CacheStatus(why, revalidated=True, collapsed=not waiter.is_first)
+                await self._delivery.send_stored(writer, lookup, status, Result.REVALIDATED, head)
+            case FetchFailed(error):
+                if self._finder.is_usable_on_error(lookup):
+                    status = CacheStatus(why, error.fault)
+                    await self._delivery.send_stored(writer, lookup, status, Result.STALE)
+                else:
+                    send_failure(writer, error, why)
+            case FetchAgain():
+                return outcome
+            case _:
+                assert_never(outcome)
+        return None
+
+    async def _pass(self, writer: ResponseWriter, body: BodyPipe | None, why: Forwarded) -> None:
+        """Forward a request that neither reads the cache nor fills it."""
+        request = writer.request
+        route = self._router.route_for(request)
+        if hops_left(request) == 0:
+            status = CacheStatus(detail=LocalAnswer.MAX_FORWARDS)
+            writer.send_text(200, "This is the last hop.", status, Result.PASS)
+            return
+        response = await self._router.send(route, request, body=body, on_interim=writer.interim)
+        for target in invalidated_targets(request, response.head):
+            self._purger.invalidate(request.authority, target)
+        await send_through(writer, response, CacheStatus(why), Result.PASS)

@@ -1,0 +1,142 @@
+"""The response to one request, as it is written to the client."""
+
+from http import HTTPStatus
+from time import perf_counter, time
+from typing import Protocol
+
+from proxy.http.cache_status import CacheStatus
+from proxy.http.dates import format_date
+from proxy.http.messages import Head, RefusalError, Request, field_lines, has_body, without
+from proxy.net.body_pipe import BodyPipe
+from proxy.outcomes import LocalAnswer, Result
+from proxy.telemetry.recorder import Recorder
+
+_NOT_IN_INTERIM = frozenset({b"connection", b"keep-alive", b"content-length", b"transfer-encoding"})
+
+
+class ClientGoneError(Exception):
+    """The client closed the connection, or was too slow."""
+
+
+class Client(Protocol):
+    def send(self, *pieces: bytes) -> None:
+        """Does nothing once the client has gone."""
+
+    async def drain(self) -> None:
+        """Wait until more may be sent. Raises `ClientGoneError`."""
+
+    def may_continue(self) -> bool:
+        """Whether the connection could take another request after this one."""
+
+    def open_tunnel(self) -> BodyPipe: ...
+
+
+class ResponseWriter:
+    __slots__ = (
+        "_arrived_s",
+        "_chunked",
+        "_name",
+        "_recorder",
+        "body_bytes",
+        "client",
+        "complete",
+        "ends_by_closing",
+        "keep_alive",
+        "request",
+        "result",
+        "status",
+    )
+
+    def __init__(
+        self, request: Request, client: Client, name: bytes, recorder: Recorder, arrived_s: float
+    ) -> None:
+        self.request = request
+        self.client = client
+        self._name = name
+        self._recorder = recorder
+        self._arrived_s = arrived_s
+        self._chunked = False
+        self.status = 0
+        """0 until the head has been sent."""
+        self.result = Result.ERROR
+        self.body_bytes = 0
+        self.keep_alive = self.ends_by_closing = self.complete = False
+
+    def interim(self, head: Head) -> None:
+        if self.request.is_http11 and not self.status:
+            lines = field_lines(without(head.fields, _NOT_IN_INTERIM))
+            self.client.send(b"HTTP/1.1 %d %b\r\n%b\r\n" % (head.status, head.reason, lines))
+
+    def start(
+        self,
+        status: int,
+        rendered_head: bytes,
+        cache_status: CacheStatus,
+        result: Result,
+        body: bytes | None = None,
+        *,
+        sized: bool = True,
+        age_s: float | None = None,
+    ) -> bool:
+        """Send the head, and `body` if that is all of it. True if a body is still to be written."""
+        request = self.request
+        self.status, self.result = status, result
+        sends_body = has_body(request.method, status)
+        framing = b""
+        if sends_body and not sized:
+            self._chunked = request.is_http11 and status != 101
+            self.ends_by_closing = not self._chunked
+            framing = b"Transfer-Encoding: chunked\r\n" if self._chunked else b""
+        self.keep_alive = (
+            request.keep_alive and not self.ends_by_closing and self.client.may_continue()
+        )
+        if not self.keep_alive and status != 101:
+            framing += b"Connection: close\r\n"
+        elif not request.is_http11:
+            framing += b"Connection: keep-alive\r\n"
+        age = b"" if age_s is None else b"Age: %d\r\n" % age_s
+        head = b"%b%b\r\n%b%b\r\n" % (rendered_head, cache_status.member(self._name), age, framing)
+        if sends_body and body:
+            self.client.send(head, body)
+            self.body_bytes = len(body)
+        else:
+            self.client.send(head)
+        self._recorder.totals[result].latency_s.observe(perf_counter() - self._arrived_s)
+        self.complete = not sends_body or body is not None
+        return not self.complete
+
+    async def write(self, chunk: bytes) -> None:
+        await self.client.drain()
+        if self._chunked:
+            self.client.send(b"%x\r\n%b\r\n" % (len(chunk), chunk))
+        else:
+            self.client.send(chunk)
+        self.body_bytes += len(chunk)
+
+    def end(self) -> None:
+        """Say that the body is whole. Without this the connection is broken off."""
+        if self._chunked:
+            self.client.send(b"0\r\n\r\n")
+        self.complete = True
+
+    def send_text(self, status: int, text: str, cache_status: CacheStatus, result: Result) -> None:
+        """A response of this cache's own making."""
+        body = text.encode("ascii", "backslashreplace") + b"\n"
+        fields = [
+            (b"Date", format_date(int(time()))),
+            (b"Content-Type", b"text/plain; charset=utf-8"),
+            (b"X-Content-Type-Options", b"nosniff"),
+            (b"Cache-Control", b"no-store"),
+        ]
+        head = Head.of(status, HTTPStatus(status).phrase.encode(), fields)
+        self.start(status, head.render(len(body)), cache_status, result, body)
+
+    def refuse(self, refusal: RefusalError) -> None:
+        why = CacheStatus(detail=LocalAnswer.REFUSED)
+        self.send_text(refusal.status, str(refusal), why, Result.REFUSED)
+
+    def record(self) -> None:
+        if self.status:
+            recorder = self._recorder
+            recorder.totals[self.result].body_bytes += self.body_bytes
+            recorder.log(self.request, self.status, self.body_bytes, self.result, self._arrived_s)

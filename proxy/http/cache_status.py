@@ -1,0 +1,62 @@
+"""This cache's member of the Cache-Status field (RFC 9211). Nothing else spells its parameters."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from policies.base import Bypass
+from proxy.http.storing import Unstorable
+from proxy.outcomes import LocalAnswer, NotStored, OriginFault, Stored
+
+Detail = Stored | NotStored | Unstorable | Bypass | OriginFault | LocalAnswer
+
+_HIT = b"; hit"
+_TTL = b"; ttl=%d"
+
+
+class Forwarded(Enum):
+    """Why a request went towards the origin (§2.2)."""
+
+    URI_MISS = b"uri-miss"
+    VARY_MISS = b"vary-miss"
+    STALE = b"stale"
+    REQUEST = b"request"
+    METHOD = b"method"
+    BYPASS = b"bypass"
+
+
+@dataclass(slots=True)
+class CacheStatus:
+    forwarded: Forwarded | None = None
+    detail: Detail | None = None
+    ttl_s: float | None = None
+    """The freshness left to a stored response. With nothing forwarded, that makes it a hit."""
+    revalidated: bool = False
+    collapsed: bool = False
+
+    def member(self, name: bytes) -> bytes:
+        if self.forwarded is not None:
+            name += b"; fwd=" + self.forwarded.value
+        elif self.ttl_s is not None:
+            name += _HIT
+        if self.revalidated:
+            name += b"; fwd-status=304"
+        if self.collapsed:
+            name += b"; collapsed"
+        if self.detail is not None:
+            name += _parameters_of(self.detail)
+        if self.ttl_s is not None:
+            name += _TTL % (self.ttl_s // 1)
+        return name
+
+
+def hit_template(name: bytes) -> bytes:
+    """The member for a fresh hit, with `%d` in place of its ttl."""
+    return name + _HIT + _TTL
+
+
+def _parameters_of(detail: Detail) -> bytes:
+    if isinstance(detail, Stored):
+        return b"; stored; retention=" + (b"%.3f" % detail.retention_s).rstrip(b"0").rstrip(b".")
+    if isinstance(detail, OriginFault):
+        return b"; detail=origin-" + detail.value.replace("_", "-").encode()
+    return b"; detail=" + detail.value.encode()

@@ -1,0 +1,167 @@
+"""Whether a response may be stored, and how long it stays fresh (RFC 9111 §3 and §4.2)."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+from proxy.http.dates import parse_date
+from proxy.http.directives import (
+    Directives,
+    cache_control,
+    cdn_cache_control,
+    delta_seconds,
+    request_directives,
+)
+from proxy.http.messages import Head, Headers, Request, tokens
+
+_HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
+_DEFAULT_LIFETIME_STATUSES = frozenset({200, 203, 204, 300, 301, 308})
+_UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 500, 502, 503, 504}
+# These answer something in the request that the cache key does not hold (see also RFC 6585).
+_NEVER_STORED_STATUSES = frozenset({206, 304, 401, 407, 412, 416, 428, 429, 431, 511})
+_HEURISTIC_FRACTION = 0.1
+_LONGEST_HEURISTIC_S = 86_400.0
+_FORBID_STALE = (b"must-revalidate", b"proxy-revalidate", b"no-cache", b"s-maxage")
+_ALLOW_AUTHORIZED = (b"public", b"must-revalidate", b"s-maxage")
+
+
+class Unstorable(StrEnum):
+    """Why HTTP keeps a response out of the store. The value goes into Cache-Status."""
+
+    REQUEST_NO_STORE = "request-no-store"
+    AUTHORIZATION = "authorization"
+    STATUS = "status"
+    NO_STORE = "no-store"
+    PRIVATE = "private"
+    SET_COOKIE = "set-cookie"
+    VARY_STAR = "vary-star"
+    NO_LIFETIME = "no-lifetime"
+
+
+@dataclass(slots=True)
+class Freshness:
+    age_zero_s: float
+    """When its age was zero."""
+    lifetime_s: float
+    while_revalidate_s: int
+    if_error_s: int
+    forbids_stale: bool
+    allows_authorized: bool
+    has_validator: bool
+
+    def useful_s(self, now_s: float) -> float:
+        """How much longer a stored copy could spare the origin from sending the body."""
+        if self.has_validator:
+            return math.inf
+        return (
+            self.age_zero_s
+            + self.lifetime_s
+            + max(self.while_revalidate_s, self.if_error_s)
+            - now_s
+        )
+
+
+@dataclass(slots=True)
+class Arrival:
+    """When a response came."""
+
+    now_s: float
+    wall_s: float
+    """The same moment by the wall clock, which alone can be compared with Date."""
+    delay_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class StoringRules:
+    default_lifetime_s: float = 0.0
+    stale_if_error_s: int = 0
+    store_set_cookie: bool = False
+
+    def evaluate(self, request: Request, head: Head, arrival: Arrival) -> Freshness | Unstorable:
+        headers = head.headers
+        directives = cdn_cache_control(headers)
+        # RFC 9213 §2.2: the targeted field displaces Expires too.
+        expires = headers.get(b"expires") if directives is None else None
+        if directives is None:
+            directives = cache_control(headers)
+        if refusal := self._refusal(request, head, directives):
+            return refusal
+
+        date_s = parse_date(headers.get(b"date")) or arrival.wall_s
+        lifetime_s = _stated_lifetime_s(directives, expires, date_s)
+        if lifetime_s is None:
+            if head.status not in _HEURISTIC_STATUSES and b"public" not in directives:
+                return Unstorable.NO_LIFETIME
+            lifetime_s = self._guessed_lifetime_s(head, date_s)
+        no_cache = b"no-cache" in directives
+        forbids_stale = not directives.keys().isdisjoint(_FORBID_STALE)
+        while_revalidate_s = delta_seconds(directives.get(b"stale-while-revalidate"))
+        if_error_s = delta_seconds(directives.get(b"stale-if-error"))
+        if if_error_s is None and lifetime_s > 0 and not forbids_stale:
+            if_error_s = self.stale_if_error_s
+        # s-maxage implies proxy-revalidate, but an origin that names a window beside it means it.
+        if no_cache or b"must-revalidate" in directives or b"proxy-revalidate" in directives:
+            while_revalidate_s = if_error_s = 0
+        freshness = Freshness(
+            arrival.now_s - _initial_age_s(headers, date_s, arrival),
+            0.0 if no_cache else lifetime_s,
+            while_revalidate_s or 0,
+            if_error_s or 0,
+            forbids_stale,
+            not directives.keys().isdisjoint(_ALLOW_AUTHORIZED),
+            b"etag" in headers or b"last-modified" in headers,
+        )
+        return freshness if freshness.useful_s(arrival.now_s) > 0 else Unstorable.NO_LIFETIME
+
+    def _refusal(self, request: Request, head: Head, directives: Directives) -> Unstorable | None:
+        """§3. `private` that names fields is taken to cover the whole response."""
+        if b"no-store" in request_directives(request.headers):
+            return Unstorable.REQUEST_NO_STORE
+        if b"authorization" in request.headers and directives.keys().isdisjoint(_ALLOW_AUTHORIZED):
+            return Unstorable.AUTHORIZATION
+        if head.status in _NEVER_STORED_STATUSES:
+            return Unstorable.STATUS
+        if b"must-understand" in directives:
+            if head.status not in _UNDERSTOOD_STATUSES:
+                return Unstorable.STATUS
+        elif b"no-store" in directives:
+            return Unstorable.NO_STORE
+        if b"private" in directives:
+            return Unstorable.PRIVATE
+        if b"set-cookie" in head.headers and not self.store_set_cookie:
+            return Unstorable.SET_COOKIE
+        if b"vary" in head.headers and b"*" in tokens(head.headers[b"vary"]):
+            return Unstorable.VARY_STAR
+        return None
+
+    def _guessed_lifetime_s(self, head: Head, date_s: float) -> float:
+        """§4.2.2."""
+        if head.headers.get(b"content-type", b"").lower().startswith(b"text/event-stream"):
+            return 0.0
+        if b"no-cache" in tokens(head.headers.get(b"pragma", b"")):
+            return 0.0
+        if self.default_lifetime_s and head.status in _DEFAULT_LIFETIME_STATUSES:
+            return self.default_lifetime_s
+        modified_s = parse_date(head.headers.get(b"last-modified"))
+        if modified_s is None:
+            return 0.0
+        return min(max(date_s - modified_s, 0.0) * _HEURISTIC_FRACTION, _LONGEST_HEURISTIC_S)
+
+
+def _stated_lifetime_s(
+    directives: Directives, expires: bytes | None, date_s: float
+) -> float | None:
+    """§4.2.1. What is stated but malformed counts as already stale."""
+    for name in (b"s-maxage", b"max-age"):
+        if name in directives:
+            return delta_seconds(directives[name]) or 0
+    if expires is None:
+        return None
+    return max((parse_date(expires) or date_s) - date_s, 0.0)
+
+
+def _initial_age_s(headers: Headers, date_s: float, arrival: Arrival) -> float:
+    """§4.2.3. Of several Age values the first counts, and a malformed one is ignored (§5.1)."""
+    age_s = delta_seconds(headers[b"age"].partition(b",")[0].strip()) if b"age" in headers else 0
+    # Date has whole seconds, so the fraction is no evidence of age.
+    return max(int(arrival.wall_s) - date_s, (age_s or 0) + arrival.delay_s)

@@ -1,0 +1,45 @@
+"""Which of a URL's responses a request selects (RFC 9111 §4.1)."""
+
+from hashlib import blake2b
+
+from proxy.http.messages import Headers, Request, tokens
+
+DIGEST_BYTES = 16
+_UNORDERED_LISTS = frozenset({b"accept-encoding", b"accept-language", b"accept-charset"})
+_OPAQUE = frozenset({b"cookie", b"authorization"})
+
+
+def vary_names(headers: Headers) -> bytes:
+    """A response's Vary in one spelling; empty if it has none."""
+    return b",".join(sorted(set(tokens(headers[b"vary"])))) if b"vary" in headers else b""
+
+
+def variant_of(request: Request, names: bytes) -> bytes:
+    """`names`, then a digest of their values, so that nobody's cookie is written to flash."""
+    if not names:
+        return b""
+    values = [_selecting_value(request, name) for name in names.split(b",")]
+    return names + blake2b(b"\n".join(values), digest_size=DIGEST_BYTES).digest()
+
+
+def names_of(variant: bytes) -> bytes:
+    return variant[:-DIGEST_BYTES]
+
+
+def selects(request: Request, variant: bytes) -> bool:
+    return not variant or variant == variant_of(request, names_of(variant))
+
+
+def _selecting_value(request: Request, name: bytes) -> bytes:
+    value = request.headers.get(name)
+    if name == b"x-forwarded-for":
+        # The origin saw what this cache added to the field.
+        return b"%b,%b" % (value or b"", request.peer.address.encode())
+    if value is None:
+        return b"\r"
+    if name in _UNORDERED_LISTS:
+        return b",".join(sorted(value.lower().translate(None, b" \t").split(b",")))
+    if name in _OPAQUE or b'"' in value:
+        return value
+    # Any hop may join a field's lines, with or without a space (RFC 9110 §5.3).
+    return b",".join([member.strip() for member in value.split(b",")])

@@ -1,0 +1,1 @@
+"""What the sockets on both sides share: framing, bodies in transit, and transports."""

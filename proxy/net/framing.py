@@ -1,0 +1,326 @@
+"""HTTP/1.1 framing, by aiohttp's parsers. No other module touches aiohttp's internals.
+
+The parsers are driven without I/O: bytes go in, and heads and pieces of body come out.
+"""
+
+import asyncio
+import re
+
+from aiohttp.base_protocol import BaseProtocol
+from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpResponseParser
+from aiohttp.http import HttpVersion10 as HTTP_10
+from aiohttp.http import HttpVersion11 as HTTP_11
+from aiohttp.http_exceptions import LineTooLong
+from aiohttp.http_parser import RawRequestMessage
+from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
+
+from proxy.http.messages import (
+    Head,
+    Peer,
+    RefusalError,
+    Request,
+    has_body,
+    headers_by_name,
+    tokens,
+    without,
+)
+from proxy.http.urls import SCHEMES, site_of, split_url
+
+MOST_FIELDS = 256
+_NO_LIMIT = 2**30
+_END_OF_HEAD = re.compile(rb"\n\r?\n")
+_SLASH = ord("/")
+_START_OF_HEAD = re.compile(rb"[A-Z]|\Z")
+_LONE_LF = re.compile(rb"(?<!\r)\n")
+# No lower case: an origin that took `head` for HEAD would frame its response otherwise.
+_REQUEST_LINE = re.compile(rb"([A-Z][A-Z0-9_.-]*) ([!-~\x80-\xff]+) HTTP/")
+_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+_SHAPE_THE_REQUEST = frozenset(
+    {b"connection", b"content-length", b"transfer-encoding", b"upgrade", b"x-forwarded-proto"}
+)
+_COMPRESSING_CODINGS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"})
+
+
+class FramingError(Exception):
+    """An upstream's response is not HTTP, or its end is in doubt."""
+
+
+class _NoFlowControl(BaseProtocol):
+    """Bodies are taken from the parser as soon as they are fed, so it has nothing to pause."""
+
+    def pause_reading(self) -> None:
+        pass
+
+    def resume_reading(self, resume_parser: bool = True) -> None:
+        pass
+
+
+class RequestReader:
+    """Decides where each request on a connection ends.
+
+    The parser is given one head at a time, so that it never holds bytes of the next request.
+    """
+
+    def __init__(self, peer: Peer, limit_bytes: int) -> None:
+        self._peer = peer
+        self._limit = limit_bytes
+        self._parser = self._new_parser()
+        self._unread = b""
+        self._remaining = 0
+        self._chunked: tuple[HttpRequestParser, StreamReader, Request] | None = None
+        self.partial_bytes = 0
+        """How much has come of a head that is not yet whole."""
+
+    def _new_parser(self) -> HttpRequestParser:
+        loop = asyncio.get_running_loop()
+        return HttpRequestParser(
+            _NoFlowControl(loop),
+            loop,
+            _NO_LIMIT,
+            max_line_size=self._limit,
+            max_field_size=self._limit,
+            max_headers=MOST_FIELDS,
+            auto_decompress=False,
+        )
+
+    def next_request(self, data: bytes) -> Request | None:
+        """Call again with no data for a pipelined request, once this one's body has been read."""
+        if self._unread:
+            data = self._unread + data
+        elif not data:
+            return None
+        # RFC 9112 §2.2: some clients send an empty line after a body.
+        data = data.lstrip(b"\r\n")
+        end = data.find(b"\r\n\r\n", 0, self._limit) + 4
+        if end < 4:
+            self._keep_partial(data)
+            return None
+        raw, self._unread, self.partial_bytes = data[:end], data[end:], 0
+        try:
+            ((message, payload),) = self._parser.feed_data(raw)[0]
+            method, target = message.method, message.path.encode("utf-8", "surrogateescape")
+        except (HttpProcessingError, ValueError):
+            method, target, message, payload = self._parse_unusual(raw)
+        fields, peer = message.raw_headers, self._peer
+        headers = headers_by_name(fields)
+        site = site_of(peer.scheme, headers.get(b"host", peer.local_authority))
+        request = Request(method, site, target, fields, headers, peer, True, True)
+        if (
+            message.version is not HTTP_11
+            or target[0] != _SLASH
+            or not _SHAPE_THE_REQUEST.isdisjoint(headers)
+        ):
+            _read_target(request)
+            _read_framing(request, message)
+            self._remaining = request.body_bytes or 0
+            self._chunked = (self._parser, payload, request) if message.chunked else None
+            if payload is not EMPTY_PAYLOAD or message.upgrade:
+                self._parser = self._new_parser()
+        return request
+
+    def _keep_partial(self, data: bytes) -> None:
+        """What can never become a head is refused now, and not when its time is up."""
+        if len(data) >= self._limit:
+            raise self._too_large()
+        if not _START_OF_HEAD.match(data) or _LONE_LF.search(data, self.partial_bytes):
+            raise RefusalError(400, "The request is not well-formed HTTP/1.1.")
+        self._unread, self.partial_bytes = data, len(data)
+
+    def _parse_unusual(self, raw: bytes) -> tuple[str, bytes, RawRequestMessage, StreamReader]:
+        """The compiled parser knows a fixed list of methods, and only ASCII in a target.
+
+        Neither bears on a request's framing, so it is shown stand-ins for them.
+        """
+        line = _REQUEST_LINE.match(raw)
+        if not line:
+            raise RefusalError(400, "The request's first line is not well-formed HTTP/1.1.")
+        method, target = line.groups()
+        stand_in = method if method in (b"CONNECT", b"OPTIONS") else b"POST"
+        shown = b"%b %b%b" % (stand_in, _NOT_ASCII.sub(b"x", target), raw[line.end(2) :])
+        self._parser = self._new_parser()
+        try:
+            ((message, payload),) = self._parser.feed_data(shown)[0]
+        except HttpProcessingError as error:
+            raise self._refusal(error) from None
+        except ValueError:
+            raise RefusalError(400, "The request is not well-formed HTTP/1.1.") from None
+        return method.decode(), target, message, payload
+
+    def read_body(self, data: bytes) -> tuple[bytes, bool]:
+        """More of the latest request's body, and whether that was the last."""
+        data = self.take_unread() + data
+        if self._chunked is None:
+            data, self._unread = data[: self._remaining], data[self._remaining :]
+            self._remaining -= len(data)
+            return data, not self._remaining
+        parser, payload, request = self._chunked
+        # The parser does not say where a body ended. If that was short of the last byte, it has
+        # swallowed the start of another request, which the client will have to send again.
+        for piece in (data[:-1], data[-1:]):
+            if payload.is_eof():
+                request.keep_alive = False
+                break
+            try:
+                parser.feed_data(piece)
+            except HttpProcessingError as error:
+                if not payload.is_eof():
+                    raise self._refusal(error) from None
+        if isinstance(failure := payload.exception(), HttpProcessingError):
+            raise self._refusal(failure)
+        return payload.read_nowait(), payload.is_eof()
+
+    def take_unread(self) -> bytes:
+        """Whatever has come behind the latest head."""
+        data, self._unread = self._unread, b""
+        return data
+
+    def _too_large(self) -> RefusalError:
+        return RefusalError(
+            431, f"The request's header is over {self._limit} bytes or {MOST_FIELDS} fields."
+        )
+
+    def _refusal(self, error: HttpProcessingError) -> RefusalError:
+        if isinstance(error, LineTooLong) or "Too many headers" in error.message:
+            return self._too_large()
+        cause = error.message.partition("\n")[0].rstrip(":.")[:100]
+        return RefusalError(400, f"The request is not well-formed HTTP/1.1: {cause}.")
+
+
+def _read_target(request: Request) -> None:
+    """RFC 9112 §3.2. An absolute target names a host to route by, never a place to connect to."""
+    if request.method == "CONNECT":
+        raise RefusalError(405, "This is a reverse proxy, and opens no tunnel with CONNECT.")
+    peer = request.peer
+    authority = request.headers.get(b"host", peer.local_authority)
+    if parts := split_url(request.target):
+        _, authority, request.target = parts
+    elif not request.target.startswith(b"/") and request.target != b"*":
+        raise RefusalError(400, "The request's target is not a path or an HTTP URL.")
+    claimed = tokens(request.headers.get(b"x-forwarded-proto", b"")) if peer.trusted else []
+    scheme = claimed[-1] if claimed and claimed[-1] in SCHEMES else peer.scheme
+    request.site = site_of(scheme, authority)
+
+
+def _read_framing(request: Request, message: RawRequestMessage) -> None:
+    headers = request.headers
+    if message.version not in (HTTP_10, HTTP_11):
+        raise RefusalError(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
+    request.is_http11 = message.version == HTTP_11
+    if b"transfer-encoding" in headers:
+        only_chunked = message.chunked and headers[b"transfer-encoding"].lower() == b"chunked"
+        if not (only_chunked and request.is_http11) or b"content-length" in headers:
+            raise RefusalError(400, "The end of the request's body is ambiguous.")
+        request.body_bytes = None
+    else:
+        request.body_bytes = int(headers.get(b"content-length", b"").lstrip(b"0") or b"0")
+    request.wants_websocket = (
+        message.upgrade
+        and headers.get(b"upgrade", b"").lower() == b"websocket"
+        and (request.method, request.body_bytes, request.is_http11) == ("GET", 0, True)
+    )
+    # If the origin declines a WebSocket, frames sent early must not be taken for a request.
+    request.keep_alive = not (message.should_close or request.wants_websocket)
+    # Dropped here and not on forwarding, so that Vary selects by what the origin will see.
+    if hop_only := headers.keys() & tokens(headers.get(b"connection", b"")):
+        request.fields = without(request.fields, hop_only)
+        request.headers = headers_by_name(request.fields)
+
+
+class ResponseReader:
+    """Reads the responses on one upstream connection, one at a time."""
+
+    def __init__(self, limit_bytes: int) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._limit = limit_bytes
+        self._heads = self._new_parser(with_body=False)
+        self._partial = b""
+        self._chunked: tuple[HttpResponseParser, StreamReader] | None = None
+        self._remaining: int | None = None
+        self.length: int | None = None
+        """What the latest head gave as Content-Length."""
+        self.reusable = False
+
+    def _new_parser(self, with_body: bool) -> HttpResponseParser:
+        return HttpResponseParser(
+            _NoFlowControl(self._loop),
+            self._loop,
+            _NO_LIMIT,
+            max_line_size=self._limit,
+            max_field_size=self._limit,
+            max_headers=4 * MOST_FIELDS,
+            response_with_body=with_body,
+            auto_decompress=False,
+        )
+
+    def read_head(self, data: bytes, method: str) -> tuple[Head, bytes] | None:
+        """The next head and the bytes after it. It is parsed alone, lest those spoil it."""
+        data = self._partial + data
+        end = _END_OF_HEAD.search(data, max(len(self._partial) - 2, 0), self._limit)
+        if not end:
+            if len(data) >= self._limit:
+                raise FramingError(f"its header is over {self._limit} bytes")
+            if not b"HTTP/".startswith(data[:5]):
+                raise FramingError("it does not speak HTTP")
+            self._partial = data
+            return None
+        self._partial = b""
+        raw = data[: end.end()]
+        try:
+            ((message, _),) = self._heads.feed_data(raw)[0]
+        except (HttpProcessingError, ValueError):
+            raise FramingError("its header is malformed") from None
+        fields = message.raw_headers
+        # The lenient parser lets a lone CR by, which a client might take for a line's end.
+        if message.code < 100 or raw.count(b"\r") != raw.count(b"\r\n"):
+            raise FramingError("its header is malformed")
+        head = Head.of(message.code, message.reason.encode("utf-8", "surrogateescape"), fields)
+        self.reusable = not message.should_close
+        self._choose_framing(head, method, raw)
+        return head, data[end.end() :]
+
+    def _choose_framing(self, head: Head, method: str, raw: bytes) -> None:
+        """RFC 9112 §6.3."""
+        stated, coding = head.headers.get(b"content-length"), head.headers.get(b"transfer-encoding")
+        if stated is not None and (coding is not None or not stated.isdigit() or len(stated) > 19):
+            raise FramingError("the end of its body is ambiguous")
+        self._remaining = self.length = None if stated is None else int(stated)
+        self._chunked = None
+        if head.status < 200:
+            self._remaining = self.length = None
+            self._heads = self._new_parser(with_body=False)
+        elif not has_body(method, head.status):
+            self._remaining = 0
+            # An origin that announces a body here may go on to send it.
+            self.reusable &= method == "HEAD" or not (self.length or coding)
+        elif coding is not None:
+            codings = tokens(coding)
+            if len(codings) != 1 or codings[0] in _COMPRESSING_CODINGS:
+                raise FramingError("it uses a transfer coding that was not offered")
+            if codings == [b"chunked"]:
+                parser = self._new_parser(with_body=True)
+                self._chunked = parser, parser.feed_data(raw)[0][0][1]
+
+    @property
+    def ends_with_connection(self) -> bool:
+        return self._remaining is None and self._chunked is None
+
+    def read_body(self, data: bytes) -> tuple[bytes, bool]:
+        """More of the body, and whether that was the last. Stray bytes end the connection."""
+        if self._remaining is not None:
+            if len(data) > self._remaining:
+                data, self.reusable = data[: self._remaining], False
+            self._remaining -= len(data)
+            return data, not self._remaining
+        if self._chunked is None:
+            return data, False
+        parser, payload = self._chunked
+        try:
+            if parser.feed_data(data)[0]:
+                self.reusable = False
+        except HttpProcessingError:
+            self.reusable = False
+            if not payload.is_eof():
+                raise FramingError("its chunks are malformed") from None
+        if payload.exception():
+            raise FramingError("its chunks are malformed")
+        return payload.read_nowait(), payload.is_eof()

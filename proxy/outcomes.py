@@ -1,0 +1,74 @@
+"""The names of what can become of a request, a response and a stored object."""
+
+from dataclasses import dataclass
+from enum import Enum, StrEnum
+
+
+class Result(StrEnum):
+    """How a request was answered. Each request has exactly one."""
+
+    HIT = "hit"
+    STALE = "stale"
+    """From the store, past its freshness, as the origin or the client allowed."""
+    REVALIDATED = "revalidated"
+    """From the store, after the origin confirmed it."""
+    MISS = "miss"
+    """A cacheable response from the origin, whether or not the policy then stored it."""
+    COLLAPSED = "collapsed"
+    """From a fetch that another request began."""
+    PASS = "pass"
+    """From the origin, and not cacheable."""
+    ERROR = "error"
+    """No upstream gave a response."""
+    REFUSED = "refused"
+    """Malformed, past a limit, without a route, or in a loop."""
+
+
+class MissCause(StrEnum):
+    NEVER_SEEN = "never_seen"
+    """Or seen too long ago for the table of departed objects to remember."""
+    EXPIRED = "expired"
+    EVICTED = "evicted"
+    BYPASSED = "bypassed"
+    STALE = "stale"
+    PURGED = "purged"
+    """Or invalidated by an unsafe method."""
+    CORRUPT = "corrupt"
+
+
+class OriginFault(StrEnum):
+    CONNECT = "connect"
+    TLS = "tls"
+    TIMEOUT = "timeout"
+    PROTOCOL = "protocol"
+    TRUNCATED = "truncated"
+    STATUS_5XX = "status_5xx"
+
+
+class NotStored(Enum):
+    """Why this cache did not store a response, although neither HTTP nor the policy objected."""
+
+    HEAD = "head"
+    PARTIAL = "partial"
+    FILLING = "filling"
+    """A 206, whose whole is now being fetched for the store."""
+    TOO_LARGE = "too-large"
+    FETCH_MEMORY = "fetch-memory"
+    LENGTH_UNKNOWN = "length-unknown"
+    """Not yet: the policy decides once the body has ended."""
+    PURGED = "purged"
+    DEVICE_DEAD = "device-dead"
+    WRITE_REFUSED = "write-refused"
+
+
+@dataclass(slots=True)
+class Stored:
+    retention_s: float
+
+
+class LocalAnswer(Enum):
+    """Why this cache answered by itself, with neither the store nor the origin."""
+
+    REFUSED = "refused"
+    FAILED = "failed"
+    MAX_FORWARDS = "max-forwards"

@@ -1,0 +1,1 @@
+"""Responses by URL and variant, kept in step with the device and the policy."""

@@ -1,0 +1,1 @@
+"""Sockets towards origins: routes, failover and pools of connections."""
