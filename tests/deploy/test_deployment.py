@@ -10,8 +10,6 @@ import pytest
 import yaml
 
 from loadgen.origin.bodies import body_of
-from proxy.service import Service
-from loadgen.origin_bodies import body_of
 from proxy.service.service import Service
 from proxy.service.settings import ServiceSettings
 from tests.deploy.stack import SHARDS, Stack, compose_services
