@@ -1,13 +1,13 @@
 """Reads the objects to plan for from a CSV of name, rate and, optionally, size and delay."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from flashemu.parsing.cells import DELIMITERS, Row, read_rows
 from flashemu.parsing.errors import InputError
+from flashemu.parsing.numbers import AmbiguousNumberError, is_number, read_cell
 from flashemu.parsing.textfile import read_text
 from flashemu.parsing.units import parse_duration, parse_size
 from policies.plan import Catalogue
@@ -25,16 +25,13 @@ _PARSERS: dict[str, Callable[[str], float]] = {
     "delay": parse_duration,
 }
 _ROWS_ABOVE_HEADER = 20
-_GROUPED_BY_POINTS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
-
-Row = tuple[int, list[str]]
 
 
 def read_catalogue(path: Path, default_bytes: int | None) -> tuple[Catalogue, list[str]]:
     """Objects have size `default_bytes` if that is given; else their own, or else 4 KiB."""
     try:
         return _catalogue(read_text(path), default_bytes)
-    except (InputError, csv.Error) as error:
+    except InputError as error:
         raise InputError(f"--catalogue {path}: {error}") from None
 
 
@@ -66,19 +63,12 @@ def _catalogue(text: str, default_bytes: int | None) -> tuple[Catalogue, list[st
 
 
 def _table(text: str) -> tuple[str, list[str], Iterator[Row]]:
-    for delimiter in ",;\t|":
-        rows = _rows(text, delimiter)
+    for delimiter in DELIMITERS:
+        rows = read_rows(text, delimiter)
         for _, (_, cells) in zip(range(_ROWS_ABOVE_HEADER), rows, strict=False):
             if {"name", "rate"} <= _columns(cells).keys():
                 return delimiter, cells, rows
     raise InputError("it needs a header with the columns name and rate; size and delay may follow")
-
-
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        if any(cells := [cell.strip() for cell in row]):
-            yield reader.line_num, cells
 
 
 def _titles(header: list[str]) -> list[str]:
@@ -105,15 +95,15 @@ def _refuse_other_units(header: list[str], columns: dict[str, int]) -> None:
 
 
 def _value(cell: str, role: str, delimiter: str, line: int) -> float:
-    # Only a file that is not split at commas can be using them as decimal marks.
-    text = cell if delimiter == "," else cell.replace(",", ".")
-    if _GROUPED_BY_POINTS.fullmatch(text) and (role == "size" or delimiter == ";" or text != cell):
-        raise InputError(
-            f"line {line}: {cell!r} could hold a decimal mark or a thousands separator; "
-            f"write {text.replace('.', '')} or {cell}0"
-        )
     try:
-        value = _PARSERS[role](text)
+        if is_number(cell):
+            number = read_cell(cell, delimiter, whole=role == "size")
+            value = round(number) if role == "size" else number
+        else:
+            # Before a unit, a mark is a decimal mark, unless commas are what separates the cells.
+            value = _PARSERS[role](cell if delimiter == "," else cell.replace(",", "."))
+    except AmbiguousNumberError as error:
+        raise InputError(f"line {line}: {error}") from None
     except ValueError:
         raise InputError(f"line {line}: {cell!r} is not a {role}") from None
     if not (0 if role == "rate" else SMALLEST_VALUE) <= value <= LARGEST_VALUE:

@@ -1,6 +1,5 @@
 """Reads a table of retention and endurance, as people and spreadsheets save it."""
 
-import csv
 import math
 import re
 import unicodedata
@@ -10,18 +9,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flashemu.damage import Measured
+from flashemu.parsing.cells import DELIMITERS, Row, read_rows
 from flashemu.parsing.errors import InputError
+from flashemu.parsing.numbers import read_cell
 from flashemu.parsing.textfile import read_text
 from flashemu.parsing.units import SECONDS_PER
 
 _MOST_POINTS = 256
 _MOST_FILE_BYTES = 2**20
-_DELIMITERS = "\t;,| "
 _RETENTION_WORDS = {"retention", "duration", "time"}
 _ENDURANCE_WORDS = {"endurance", "cycles", "pe"}
 _CYCLES_PER = {"": 1.0, "cycles": 1.0, "k": 1e3, "thousand": 1e3, "thousands": 1e3}
 _QUANTITY = re.compile(r"([+-]?[\d.,' ]*\d\.?(?:e[+-]?\d+)?) *([a-z]*)", re.ASCII)
-_GROUPED = re.compile(r"\+?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", re.ASCII)
 # A `#` needs a space after it, or a spreadsheet's #DIV/0! would drop its row in silence.
 _REMARK = re.compile(r"\s*(#(\s|$)|```)")
 _EXAMPLE = "write rows like `3d,150000` under the header `retention,endurance`"
@@ -46,11 +45,12 @@ def read_damage_table(path: Path) -> Measured:
         raise InputError(f"{path} is over 1 MiB, too large for a table of retention and endurance")
     # NFKC turns the no-break spaces that group digits into plain ones.
     text = unicodedata.normalize("NFKC", read_text(path)).lower().replace("’", "'")
-    lines = ["" if _REMARK.match(line) else line for line in text.split("\n")]
+    text = "\n".join("" if _REMARK.match(line) else line for line in text.split("\n"))
     try:
-        delimiter = max(_DELIMITERS, key=lambda each: _fit(lines, each))
-        points = list(_points(_rows(lines, delimiter), delimiter))
-    except (InputError, csv.Error) as error:
+        tables = {delimiter: list(read_rows(text, delimiter)) for delimiter in DELIMITERS}
+        delimiter = max(tables, key=lambda each: _fit(tables[each]))
+        points = list(_points(tables[delimiter], delimiter))
+    except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return measured_curve(points, str(path))
 
@@ -77,15 +77,9 @@ def measured_curve(points: list[Point], source: str) -> Measured:
     return Measured(retentions_s, endurances)
 
 
-def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _fit(lines: list[str], delimiter: str) -> tuple[bool, int, bool]:
+def _fit(table: list[Row]) -> tuple[bool, int, bool]:
     """Best if a delimiter reveals a header and data; then by its rows of data; then a header."""
-    rows = [cells for _, cells in _rows(lines, delimiter)]
+    rows = [cells for _, cells in table]
     numeric = sum(map(_is_data, rows))
     headed = any(map(_header, rows))
     return headed and numeric > 0, numeric, headed
@@ -114,7 +108,7 @@ def _column(words: list[list[str]], name: str, others: set[str]) -> int | None:
     return None
 
 
-def _points(rows: list[tuple[int, list[str]]], delimiter: str) -> Iterator[Point]:
+def _points(rows: list[Row], delimiter: str) -> Iterator[Point]:
     # Titles may come first and may name both columns too: the last row that does is the header.
     above = list(takewhile(lambda row: not _is_data(row[1]), rows))
     headers = [(cells, columns) for _, cells in above if (columns := _header(cells))]
@@ -145,11 +139,9 @@ def _values(cells: list[str], columns: _Columns, delimiter: str) -> tuple[float,
     retention, unit = _split(cells[columns.retention], SECONDS_PER, "a retention, like 90 or 3d")
     endurance, scale = _split(cells[columns.endurance], _CYCLES_PER, "a count of cycles")
     cycles = _CYCLES_PER[scale or columns.endurance_unit]
-    # Cycles are whole, so there 3,000 and 3.000 are both three thousand.
-    whole = cycles == 1 and _GROUPED.fullmatch(endurance)
     return (
-        _number(retention, delimiter) * SECONDS_PER[unit or columns.retention_unit],
-        _number(re.sub("[.,]", "", endurance) if whole else endurance, delimiter) * cycles,
+        read_cell(retention, delimiter) * SECONDS_PER[unit or columns.retention_unit],
+        read_cell(endurance, delimiter, whole=cycles == 1) * cycles,
     )
 
 
@@ -157,27 +149,4 @@ def _split(cell: str, units: dict[str, float], expected: str) -> tuple[str, str]
     match = _QUANTITY.fullmatch(cell)
     if match is None or match[2] not in units:
         raise InputError(f"{cell!r} is not {expected}")
-    return re.sub("[' ]", "", match[1]), match[2]
-
-
-def _number(text: str, delimiter: str) -> float:
-    marks = re.findall("[.,]", text)
-    plain = text.replace(",", ".")
-    if len(marks) > 1:
-        whole, _, fraction = text.rpartition(marks[-1])
-        if len(set(marks)) == 1:
-            whole, fraction = text, "0"
-        if _GROUPED.fullmatch(whole):
-            plain = f"{re.sub('[.,]', '', whole)}.{fraction}"
-    elif _GROUPED.fullmatch(text):
-        if delimiter == ",":
-            plain = text.replace(",", "")
-        elif delimiter == ";" or marks == [","]:
-            raise InputError(
-                f"{text!r} could hold a decimal mark or a thousands separator; "
-                f"write {re.sub('[.,]', '', text)} or {text}0"
-            )
-    try:
-        return float(plain)
-    except ValueError:
-        raise InputError(f"{text!r} is not a number") from None
+    return re.sub("^[+]|[' ]", "", match[1]), match[2]

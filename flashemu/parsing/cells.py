@@ -1,11 +1,19 @@
-"""Splits a line of a table into cells."""
+"""Splits a table into cells, whichever delimiter it was saved with."""
 
 import csv
+import io
 import re
+from collections.abc import Iterator
+
+from flashemu.parsing.errors import InputError
 
 BLANKS = " "
 """As a delimiter, any run of spaces and tabs."""
-DELIMITERS = {"\t": "TSV", ";": "CSV", ",": "CSV", "|": "CSV", BLANKS: "a table"}
+DELIMITERS = ("\t", ";", ",", "|", BLANKS)
+"""Where two fit a table equally, the earlier is less likely to be part of its text."""
+
+Row = tuple[int, list[str]]
+"""A line's number, and its cells."""
 
 _WORD = re.compile(r'"((?:[^"\\]++|\\.|"")*+)"(?!\S)|\[([^\][]*+)\](?!\S)|(\S+)')
 
@@ -39,3 +47,14 @@ def split(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def read_rows(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows of a table that is in memory, trimmed, without those that are empty."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: {error}") from None

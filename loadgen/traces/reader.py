@@ -9,8 +9,8 @@ from contextlib import closing
 from pathlib import Path
 
 from flashemu.parsing.errors import InputError
-from loadgen.traces.formats.detect import SAMPLE_LINES, choose_parser
 from loadgen.traces.formats.oracle_general import is_oracle_general, read_oracle_general
+from loadgen.traces.formats.registry import SAMPLE_LINES, choose_parser
 from loadgen.traces.options import TraceFormat, TraceOptions
 from loadgen.traces.pipeline.assemble import TraceFile, assemble
 from loadgen.traces.pipeline.filter import Requests, Sieve

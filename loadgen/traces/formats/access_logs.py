@@ -19,8 +19,9 @@ class AccessLog(ABC):
     def __init__(self, report: ReadReport) -> None:
         self._report = report
 
+    @classmethod
     @abstractmethod
-    def row(self, line: str) -> Sequence[str] | None:
+    def row(cls, line: str) -> Sequence[str] | None:
         """The line's fields in the order of `_roles`, if it fits the format."""
 
     @abstractmethod
@@ -65,15 +66,16 @@ class CombinedLog(AccessLog):
         r'()[^ \[]++ - [^ \[]++ \[(\d\d/[^\][]{8,40}+)\] "([^"\\]*+)" (\d{3}) (\d++|-)(?: |$)'
     )
 
-    def row(self, line: str) -> Sequence[str] | None:
-        if usual := self._USUAL.match(line):
+    @classmethod
+    def row(cls, line: str) -> Sequence[str] | None:
+        if usual := cls._USUAL.match(line):
             return usual.groups()
-        start = self._START.match(line)
+        start = cls._START.match(line)
         if start is None:
             return None
-        rest = self._REST.match(line, start.end())
+        rest = cls._REST.match(line, start.end())
         if rest is None or rest.start(1) != start.end() + len(' "'):
-            rest = self._UNESCAPED_REST.match(line, start.end()) or rest
+            rest = cls._UNESCAPED_REST.match(line, start.end()) or rest
         return start.groups("") + rest.groups() if rest else None
 
     def shape(self, line: str) -> int:
@@ -93,8 +95,9 @@ class SquidLog(AccessLog):
         r"(\S++(?: ++\S++)*?)\s++\S++\s++(?:[A-Z_]++|-)/\S*+(?:\s|$)"
     )
 
-    def row(self, line: str) -> Sequence[str] | None:
-        match = self._LINE.match(line)
+    @classmethod
+    def row(cls, line: str) -> Sequence[str] | None:
+        match = cls._LINE.match(line)
         return match.groups() if match else None
 
     def shape(self, line: str) -> int:

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flashemu.parsing.errors import InputError
+from flashemu.parsing.numbers import ROUNDED_BY_SPREADSHEET, is_missing
 from loadgen.traces.options import Role, TraceOptions
 from loadgen.traces.pipeline.objects import Objects
 from loadgen.traces.report import ReadReport, Skip, quoted
 from loadgen.traces.text.bulk_numbers import Numerals
 from loadgen.traces.text.columns import STATUS, mostly, size_unit_of
 from loadgen.traces.text.fields import Fields, split_request_line
-from loadgen.traces.text.numbers import ROUNDED_BY_SPREADSHEET, SizeReader, is_missing
+from loadgen.traces.text.sizes import SizeReader
 from loadgen.traces.text.times import TimeReader
 
 

@@ -8,12 +8,12 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 
 from flashemu.parsing.errors import InputError
+from flashemu.parsing.numbers import is_missing, is_number, read_number
 from flashemu.parsing.units import parse_size
 from loadgen.traces.options import NO_COLUMN, Role, TimeUnit
 from loadgen.traces.report import ReadReport, quoted
 from loadgen.traces.text.dates import is_date, is_time_of_day
 from loadgen.traces.text.fields import Layout, split_request_line
-from loadgen.traces.text.numbers import is_missing, is_number, read_number
 
 # In order of preference, in lower case and without punctuation.
 _NAMES = {

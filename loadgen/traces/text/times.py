@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flashemu.parsing.errors import InputError
+from flashemu.parsing.numbers import ROUNDED_BY_SPREADSHEET, decimal_marks, read_number
 from flashemu.parsing.units import DAY_S
 from loadgen.traces.options import Role, TimeUnit, TraceOptions
 from loadgen.traces.report import ReadReport, quoted
@@ -22,7 +23,6 @@ from loadgen.traces.text.dates import (
     read_time_of_day,
 )
 from loadgen.traces.text.fields import Fields
-from loadgen.traces.text.numbers import ROUNDED_BY_SPREADSHEET, decimal_marks, read_number
 
 _PER_SECOND = {
     TimeUnit.DAYS: 1 / DAY_S,

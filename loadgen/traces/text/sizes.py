@@ -1,9 +1,6 @@
-"""Numbers as programs and spreadsheets spell them, in any locale."""
+"""Reads a trace's column of sizes."""
 
-import itertools
-import math
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -11,54 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flashemu.parsing.errors import InputError
+from flashemu.parsing.numbers import DECIMAL_MARKS, is_missing, readings
 from flashemu.parsing.units import parse_size
 from loadgen.traces.text.bulk_numbers import Numerals
 
-_BLANK_GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
-_GROUPED = {
-    point: re.compile(rf"-?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{point}]\d*)?")
-    for point, group in (".,", ",.")
-}
 _PLAINLY_DECIMAL = re.compile(r"(?:^0|\d{4}|\d(?![.,]\d{3}$))([.,])\d+$")
 _LEAST_DECIMAL_SHARE = 0.1
-_MISSING = {"", "-", "null", "none", "nan", "n/a", "na", "\\n"}
 _LARGEST_BYTES = 2**50
 _SURELY_SANE_DIGITS = 15
-ROUNDED_BY_SPREADSHEET = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)")
-
-
-def read_number(text: str, point: str = ".") -> float:
-    """The number, with `point` as its decimal mark and any grouping of digits; NaN if none."""
-    text = _BLANK_GROUPING.sub("", unicodedata.normalize("NFKC", text).strip())
-    group = "," if point == "." else "."
-    if group in text:
-        if not _GROUPED[point].fullmatch(text):
-            return math.nan
-        text = text.replace(group, "")
-    try:
-        number = float(text.replace(point, "."))
-    except ValueError:
-        return math.nan
-    return number if math.isfinite(number) else math.nan
-
-
-def is_number(text: str) -> bool:
-    return not (math.isnan(read_number(text)) and math.isnan(read_number(text, ",")))
-
-
-def is_missing(text: str) -> bool:
-    return text.strip().lower() in _MISSING
-
-
-def decimal_marks(rising: Sequence[str]) -> list[str]:
-    """Those of `.` and `,` that best fit a column whose numbers mostly rise."""
-
-    def misfits(point: str) -> tuple[int, int]:
-        numbers = [read_number(text, point) for text in rising]
-        return sum(map(math.isnan, numbers)), sum(a > b for a, b in itertools.pairwise(numbers))
-
-    scores = {point: misfits(point) for point in ".,"}
-    return [point for point, score in scores.items() if score == min(scores.values())]
 
 
 class SizeReader:
@@ -88,8 +45,8 @@ class SizeReader:
     def _size(self, text: str, unit_bytes: int) -> int:
         if text.isdecimal() and len(text) <= _SURELY_SANE_DIGITS and unit_bytes == 1:
             return int(text)
-        numbers = [read_number(text, point) for point in self._point or ".,"]
-        numbers = [n for n in numbers if not math.isnan(n) and (unit_bytes > 1 or n.is_integer())]
+        numbers = readings(text, self._point or DECIMAL_MARKS)
+        numbers = [number for number in numbers if unit_bytes > 1 or number.is_integer()]
         if numbers:
             # Bytes are whole, so with no mark to go by, 1.000 and 1,000 are both a thousand.
             size = max(0.0, max(numbers) if unit_bytes == 1 else numbers[0] * unit_bytes)

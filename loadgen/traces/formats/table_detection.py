@@ -1,4 +1,4 @@
-"""Tells a text trace's format from its first lines, and refuses where they leave it in doubt."""
+"""Finds a table's delimiter, header and columns, and refuses where they are in doubt."""
 
 import itertools
 from collections import Counter
@@ -7,69 +7,26 @@ from dataclasses import replace
 
 from flashemu.parsing.cells import BLANKS, DELIMITERS, split
 from flashemu.parsing.errors import InputError
-from loadgen.traces.formats.access_logs import CombinedLog, SquidLog
+from flashemu.parsing.numbers import is_number, read_number
 from loadgen.traces.formats.ids import IdList, could_be_id
-from loadgen.traces.formats.jsonl import JsonLines, read_object
-from loadgen.traces.formats.tables import W3C_HEADER, Table, W3cLog, sample_columns
-from loadgen.traces.options import Role, TraceFormat, TraceOptions
+from loadgen.traces.formats.tables import Table, sample_columns
+from loadgen.traces.options import Role, TraceFormat
 from loadgen.traces.report import ReadReport, quoted
 from loadgen.traces.text.columns import Columns, header_score, holds_data, is_moment, mostly
 from loadgen.traces.text.dates import is_date, is_time_of_day
 from loadgen.traces.text.fields import Layout, Parser
 from loadgen.traces.text.lines import Lines
-from loadgen.traces.text.numbers import SizeReader, is_number, read_number
+from loadgen.traces.text.sizes import SizeReader
 
-SAMPLE_LINES = 2000
 _MOST_TITLE_LINES = 40
 _TIME_ID_SIZE = {Role.TIME: 0, Role.KEY: 1, Role.SIZE: 2}
-# Hardly any other text looks like a line of these, so a few such lines settle it.
-_LEAST_TELLING_SHARE = 0.05
+_DESCRIPTIONS = {"\t": "TSV", BLANKS: "a table"}
 _MAP_COLUMNS = "name them by title or position, as in --columns time=1,key=2,size=3"
 
 
-def choose_parser(sample: Lines, options: TraceOptions, report: ReadReport) -> Parser:
-    chosen = options.format or _telling_format(sample, bool(options.columns), report)
-    if options.columns and chosen not in (
-        None,
-        TraceFormat.CSV,
-        TraceFormat.W3C,
-        TraceFormat.JSONL,
-    ):
-        raise InputError(f"--columns does not apply to --format {chosen}")
-    match chosen:
-        case TraceFormat.COMBINED:
-            return CombinedLog(report)
-        case TraceFormat.SQUID:
-            return SquidLog(report)
-        case TraceFormat.W3C:
-            if not any(map(W3C_HEADER.match, sample.texts)):
-                raise InputError("it has no #Fields: line, which a W3C log needs")
-            return W3cLog(options.columns, report)
-        case TraceFormat.JSONL:
-            return JsonLines(sample, options.columns, report)
-        case TraceFormat.IDS:
-            return IdList(sample, report, any_text=True)
-        case TraceFormat.TIME_ID_SIZE:
-            tables = [_three_columns(sample, each, report) for each in _delimiters(sample)]
-            return next(filter(None, tables), _as_time_id_size(BLANKS, 3, report))
-        case _:
-            return _table_or_ids(sample, options.columns, report)
-
-
-def _telling_format(sample: Lines, has_columns: bool, report: ReadReport) -> TraceFormat | None:
-    if any(map(W3C_HEADER.match, sample.texts)):
-        return TraceFormat.W3C
-    counts = {TraceFormat.JSONL: sum(read_object(text) is not None for text in sample.texts)}
-    if not has_columns:
-        counts[TraceFormat.COMBINED] = sum(map(bool, map(CombinedLog(report).row, sample.texts)))
-        counts[TraceFormat.SQUID] = sum(map(bool, map(SquidLog(report).row, sample.texts)))
-    best = max(counts, key=counts.__getitem__)
-    if counts[best] >= _LEAST_TELLING_SHARE * len(sample.texts):
-        return best
-    first = sample.texts[0].strip()
-    if first in ("[", "{") or first.startswith(("[{", '{"')):
-        raise InputError("it is JSON, but not one object a line; `jq -c '.[]'` converts an array")
-    return None
+def time_id_size(sample: Lines, report: ReadReport) -> Table:
+    tables = [_three_columns(sample, each, report) for each in _delimiters(sample)]
+    return next(filter(None, tables), _as_time_id_size(BLANKS, 3, report))
 
 
 def _data(sample: Lines) -> list[str]:
@@ -86,7 +43,7 @@ def _delimiters(sample: Lines, least_share: float = 0.5) -> list[str]:
     return [d for d, each in widths.items() if sum(w > 1 for w in each) > least_share * len(each)]
 
 
-def _table_or_ids(sample: Lines, mapping: Mapping[Role, str], report: ReadReport) -> Parser:
+def table_or_ids(sample: Lines, mapping: Mapping[Role, str], report: ReadReport) -> Parser:
     delimiters = _delimiters(sample)
     headers = [
         (header_score(_titles(text, delimiter), mapping), -order, -place)
@@ -144,7 +101,7 @@ def _titled_table(
     except InputError as error:
         raise InputError(f"line {sample.numbers[place]}: {error}") from None
     layout = columns.layout(report, delimiter == ",")
-    description, line = DELIMITERS[delimiter], sample.numbers[place]
+    description, line = _DESCRIPTIONS.get(delimiter, "CSV"), sample.numbers[place]
     return Table(description, delimiter, width, columns.places, layout, report, titles, line)
 
 
@@ -162,7 +119,9 @@ def _table_by_position(
     titles = [str(position) for position in range(1, width + 1)]
     columns = Columns(titles, sample_columns(sample.texts, delimiter, width), mapping)
     layout = columns.layout(report, delimiter == ",")
-    return Table(DELIMITERS[delimiter], delimiter, width, columns.places, layout, report)
+    return Table(
+        _DESCRIPTIONS.get(delimiter, "CSV"), delimiter, width, columns.places, layout, report
+    )
 
 
 def _unknown_header(sample: Lines, delimiter: str) -> int | None:
