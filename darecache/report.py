@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flashemu.parsing.errors import InputError
-from loadgen.csvfile import csv_file, inert
+from loadgen.csvfile import csv_file, escape_formula
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#000000")
@@ -117,4 +117,7 @@ def _each(tag: str, texts: Iterable[str]) -> str:
 
 def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     with csv_file(path, headers) as write_rows:
-        write_rows([inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+        write_rows(
+            [escape_formula(cell) if isinstance(cell, str) else cell for cell in row]
+            for row in rows
+        )

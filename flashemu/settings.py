@@ -173,11 +173,11 @@ class NandSpec:
 def _usual_block_bytes(capacity_bytes: int, unit_size: bool) -> int:
     """Blocks as large as a real part's, unless that leaves too few to sort writes into."""
 
-    def to_make(blocks: int) -> int:
+    def block_bytes_for(blocks: int) -> int:
         return 1 << max(0, (capacity_bytes // blocks).bit_length() - 1)
 
     least, real = (4, 256) if unit_size else (16 * _KIB, 4 * _MIB)
-    return min(max(least, min(to_make(1024), real), to_make(2**16)), 1024 * _MIB)
+    return min(max(least, min(block_bytes_for(1024), real), block_bytes_for(2**16)), 1024 * _MIB)
 
 
 def _usual_page_bytes(block_bytes: int, unit_size: bool) -> int:

@@ -20,7 +20,7 @@ _FORMULA = re.compile(r"[=\t\r]|[-+@](?![\w.-]*\Z)")
 RowWriter = Callable[[Iterable[Sequence[object]]], None]
 
 
-def inert(text: str) -> str:
+def escape_formula(text: str) -> str:
     """The text, behind an apostrophe if a spreadsheet would run it as a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 

@@ -81,7 +81,7 @@ def load(
     else:
         _print_tables(tally)
     _warn(tally)
-    if tally.wrong_bodies or (tally.errors and not tally.verdicts):
+    if tally.wrong_bodies or (tally.errors and not tally.cache_results):
         raise typer.Exit(1)
 
 
@@ -90,7 +90,7 @@ def _print_tables(tally: "Tally") -> None:
     counts = ("requests", "hits", "misses", "collapsed", "verified_bodies", "errors")
     rows = [(name.replace("_", " "), f"{summary[name]:,}") for name in counts]
     rows += [(f"  {cause}", f"{count:,}") for cause, count in tally.errors.most_common()]
-    if tally.verdicts:
+    if tally.cache_results:
         rows += [
             ("miss ratio", f"{tally.miss_ratio:.4f}"),
             ("byte miss ratio", f"{tally.byte_miss_ratio:.4f}"),

@@ -18,7 +18,7 @@ from flashemu.device import Device, DeviceStats
 from flashemu.ideal import IdealDevice
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration, format_size
-from loadgen.csvfile import csv_file, inert
+from loadgen.csvfile import csv_file, escape_formula
 from loadgen.simulation import simulator
 from loadgen.simulation.preparation import prepare
 from loadgen.workloads.base import Watched, Workload
@@ -115,7 +115,7 @@ def _write_log(path: Path | None, workload: Workload) -> "Iterator[WriteObserver
     names = workload.names
     with csv_file(path, ("request", "key", "size", "retention")) as write_rows:
         yield lambda request, key, size_bytes, retention_s: write_rows(
-            [(request, inert(names[key]), size_bytes, float(retention_s))]
+            [(request, escape_formula(names[key]), size_bytes, float(retention_s))]
         )
 
 

@@ -24,7 +24,7 @@ def _size(size_bytes: float) -> str:
     return str(int(size_bytes))
 
 
-def knob_flags(settings: PolicySettings) -> list[str]:
+def tuning_flags(settings: PolicySettings) -> list[str]:
     """What sets one point of a policy's curve apart from the others."""
     flags = []
     if settings.miss_target:
@@ -54,7 +54,7 @@ def serve_command(comparison: Comparison, origin: str) -> str:
             settings = replace(settings, miss_price=settings.miss_price * scale)
     curve, capacity = settings.curve.spec, _size(capacity_bytes)
     words = ["darecache", "serve", "--origin", origin, "--policy", settings.name]
-    words += knob_flags(settings)
+    words += tuning_flags(settings)
     if settings.miss_cost is not MissCost.REQUESTS:
         words += ["--miss-cost", settings.miss_cost]
     if supports(settings.name, Feature.OBJECTIVE):

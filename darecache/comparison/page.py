@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from darecache.comparison.flags import knob_flags
+from darecache.comparison.flags import tuning_flags
 from darecache.comparison.results import Comparison
 from darecache.comparison.runs import Outcome
 from darecache.comparison.summary import BASELINE, BOUND, HEADERS, Summary
@@ -51,7 +51,7 @@ def save_report(summary: Summary, source: str, notes: Sequence[str], path: Path)
         "Give darecache simulate the same workload, --damage and --capacity to repeat a row."
     )
     runs = [
-        [" ".join([label, *knob_flags(outcome.settings)]), *summary.cells(outcome)]
+        [" ".join([label, *tuning_flags(outcome.settings)]), *summary.cells(outcome)]
         for label, outcomes in _distinct_curves(found).items()
         for outcome in outcomes
     ]

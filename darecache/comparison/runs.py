@@ -90,7 +90,7 @@ class Workers:
         self._pool = pool
 
     def start(self, job: Callable[..., T], *arguments: object) -> Future[T]:
-        return self._pool.submit(_do, job, *arguments)
+        return self._pool.submit(_run_on_trace, job, *arguments)
 
 
 @contextmanager
@@ -107,5 +107,5 @@ def _set_up(trace: Trace) -> None:
     _trace = trace
 
 
-def _do(job: Callable[..., Any], *arguments: object) -> Any:
+def _run_on_trace(job: Callable[..., Any], *arguments: object) -> Any:
     return job(_trace, *arguments)

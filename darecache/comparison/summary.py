@@ -4,7 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
-from darecache.comparison.flags import knob_flags, serve_command
+from darecache.comparison.flags import serve_command, tuning_flags
 from darecache.comparison.results import NOMINAL_OBJECT_BYTES, Comparison
 from darecache.comparison.runs import Outcome
 from darecache.comparison.study import DEFAULT_HIT_SHARE
@@ -88,7 +88,7 @@ class Summary:
 
     def explanations(self) -> list[str]:
         found = self.comparison
-        lines = [self._aim(), self._baseline()]
+        lines = [self._tuning_goal(), self._baseline()]
         short = [each.settings.name for each in found.tuned if not found.reaches_target(each)]
         if short:
             lines.append(f"Shown at their nearest, as they did not reach it: {', '.join(short)}.")
@@ -138,13 +138,13 @@ class Summary:
     def _measure(self) -> str:
         return "byte miss ratio" if self.comparison.by_bytes else "miss ratio"
 
-    def _aim(self) -> str:
+    def _tuning_goal(self) -> str:
         found = self.comparison
         aim = (
             f"Policies are tuned with hindsight to a {self._measure} of at most {found.target:.3g}"
         )
         if found.given:
-            return f"{aim}, which is what {' '.join(knob_flags(found.asked))} gave."
+            return f"{aim}, which is what {' '.join(tuning_flags(found.asked))} gave."
         if not found.asked.miss_target:
             aim += f" ({DEFAULT_HIT_SHARE:.0%} of LRU's hits; set another with --miss-target)"
         return f'{aim}; "untuned" was only told that target.' if found.untuned else f"{aim}."
@@ -167,7 +167,7 @@ class Summary:
     def _point(self, outcome: Outcome) -> dict[str, object]:
         return {
             "policy": outcome.settings.name,
-            "flags": knob_flags(outcome.settings),
+            "flags": tuning_flags(outcome.settings),
             "miss_ratio": outcome.miss_ratio,
             "byte_miss_ratio": outcome.byte_miss_ratio,
             "bytes_written": outcome.bytes_written,

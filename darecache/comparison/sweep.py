@@ -31,14 +31,16 @@ class Sweep:
         if len(self.ratios) >= self.most_runs:
             return None
         points = sorted(self.ratios.items())
-        wishes = [self._homing(points), *self._spreading(points)] if points else [self.start]
+        wishes = (
+            [self._towards_target(points), *self._gap_fillers(points)] if points else [self.start]
+        )
         for wish in filter(None, wishes):
             value = float(f"{min(max(wish, self.lowest), self.highest):.4g}")
             if value not in self.ratios:
                 return value
         return None
 
-    def _homing(self, points: list[tuple[float, float]]) -> float | None:
+    def _towards_target(self, points: list[tuple[float, float]]) -> float | None:
         reached = next((p for p, (_, ratio) in enumerate(points) if ratio <= self.target), None)
         # Lengthening strides cross a plateau, or a poor start, in a few runs.
         stride = self.stride ** max(1, len(points) - 1)
@@ -57,7 +59,7 @@ class Sweep:
             else None
         )
 
-    def _spreading(self, points: list[tuple[float, float]]) -> list[float]:
+    def _gap_fillers(self, points: list[tuple[float, float]]) -> list[float]:
         """One value for each stretch of the curve that has no point yet, the longest first."""
         reach = 1 - self.floor
         (first, worst), (last, best) = points[0], points[-1]

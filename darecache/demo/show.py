@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import typer
 
 from darecache.demo.children import child
-from darecache.demo.contest import Contest, Outcome
+from darecache.demo.side_by_side import Outcome, SideBySide
 from darecache.output import note, print_json, print_table, progress_bar
 from darecache.signals import stop_requests
 from flashemu.parsing.errors import InputError
@@ -39,15 +39,15 @@ def run_demo(settings: PolicySettings, requests: int, *, keep_running: bool, jso
         # Ctrl-C reaches the children too, so it can look like one that failed.
         try:
             with child("origin") as origin:
-                contest = Contest(trace, origin["listen"], _CAPACITY_BYTES, settings.curve)
+                runs = SideBySide(trace, origin["listen"], _CAPACITY_BYTES, settings.curve)
                 label = f"{settings.name}, target {settings.miss_target:g}"
-                outcomes = _three_runs(contest, label, dare_flags, stop_requested)
+                outcomes = _three_runs(runs, label, dare_flags, stop_requested)
                 (_print_json if json else _print_table)(outcomes)
                 if any(outcome.tally.errors for outcome in outcomes):
                     note(f"Some requests failed: {[dict(o.tally.errors) for o in outcomes]}")
                     raise typer.Exit(1)
                 if keep_running:
-                    _keep_running(contest, dare_flags, stop_requested)
+                    _keep_running(runs, dare_flags, stop_requested)
         except (InputError, OSError):
             if stop_requested():
                 raise typer.Exit(_INTERRUPTED) from None
@@ -68,32 +68,35 @@ def _traffic(requests: int, seed: int) -> Trace:
 
 
 def _three_runs(
-    contest: Contest, dare_label: str, dare_flags: Sequence[str], stop_requested: Callable[[], bool]
+    runs: SideBySide,
+    dare_label: str,
+    dare_flags: Sequence[str],
+    stop_requested: Callable[[], bool],
 ) -> list[Outcome]:
     with progress_bar() as bar:
 
         def measure(label: str, flags: Sequence[str]) -> Outcome:
             if bar.disable:
                 note(f"Running {label}")
-            task = bar.add_task(label, total=len(contest.trace.keys))
+            task = bar.add_task(label, total=len(runs.trace.keys))
 
             def watch(ended: int) -> bool:
                 bar.update(task, completed=ended)
                 return stop_requested()
 
-            outcome = contest.measure(label, flags, watch)
+            outcome = runs.measure(label, flags, watch)
             watch(outcome.tally.requests)
             if stop_requested():
                 raise typer.Exit(_INTERRUPTED)
             return outcome
 
         dare = measure(dare_label, dare_flags)
-        best_s = contest.best_lru_retention_s(dare.tally.miss_ratio)
+        best_s = runs.best_lru_retention_s(dare.tally.miss_ratio)
         tuned = measure(
             f"LRU, best retention ({format_duration(best_s)})",
             ["--policy", "lru", "--retention", repr(best_s)],
         )
-        longest = format_duration(contest.curve.longest_retention_s)
+        longest = format_duration(runs.curve.longest_retention_s)
         return [dare, tuned, measure(f"LRU, longest retention ({longest})", ["--policy", "lru"])]
 
 
@@ -137,12 +140,12 @@ def _print_table(outcomes: Sequence[Outcome]) -> None:
 
 
 def _keep_running(
-    contest: Contest, flags: Sequence[str], stop_requested: Callable[[], bool]
+    runs: SideBySide, flags: Sequence[str], stop_requested: Callable[[], bool]
 ) -> None:
-    with contest.proxy(flags) as addresses:
+    with runs.proxy(flags) as addresses:
         note(
             f"\nStatus page: {addresses['admin']}/\nMetrics:     {addresses['admin']}/metrics\n"
             f"Proxy:       {addresses['listen']}/o/1\nUnder load until Ctrl-C."
         )
         options = ReplayOptions(addresses["listen"], loop=True)
-        run(replay(contest.trace, options, lambda _: stop_requested()))
+        run(replay(runs.trace, options, lambda _: stop_requested()))

@@ -21,7 +21,7 @@ from loadgen.traces.options import (
     parse_statuses,
 )
 from loadgen.traces.writer import save_trace
-from loadgen.workloads.base import Altered, Workload
+from loadgen.workloads.base import RescaledWorkload, Workload
 from loadgen.workloads.patterns import BurstyWorkload, Pattern, ShiftingWorkload
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
 from loadgen.workloads.zipf import MOST_OBJECTS, ZipfWorkload, require_rate
@@ -188,4 +188,4 @@ class WorkloadFlags:
             if math.isinf(stretch):
                 raise InputError(f"--rate cannot rescale {report.source}: it spans no time")
         sizes = trace.sizes if size_bytes is None else [size_bytes] * len(trace.sizes)
-        return Altered(trace, sizes, stretch), report
+        return RescaledWorkload(trace, sizes, stretch), report

@@ -60,7 +60,7 @@ def claim(path: Path, settings: NandSettings) -> tuple[int, NandSpec]:
             spec = settings.laid_over(read_spec(descriptor, path), str(path))
             _require_whole(descriptor, path, spec)
             _reserve(descriptor, path, spec)
-            _mend_header(descriptor)
+            _repair_header(descriptor)
         else:
             spec = settings.resolved()
             _format(descriptor, path, spec, existed)
@@ -167,7 +167,7 @@ def _format(descriptor: int, path: Path, spec: NandSpec, existed: bool) -> None:
     try:
         write_all(descriptor, layout.encode_header(spec), 0)
         _reserve(descriptor, path, spec)
-        _mend_header(descriptor)
+        _repair_header(descriptor)
         os.fsync(descriptor)
     except BaseException:
         os.ftruncate(descriptor, 0)
@@ -176,7 +176,7 @@ def _format(descriptor: int, path: Path, spec: NandSpec, existed: bool) -> None:
         raise
 
 
-def _mend_header(descriptor: int) -> None:
+def _repair_header(descriptor: int) -> None:
     """Write the intact copy over one that is damaged or missing."""
     headers = read_headers(descriptor)
     for copy, header in enumerate(headers):

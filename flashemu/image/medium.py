@@ -84,7 +84,7 @@ class Medium:
         # While an old entry cannot be cleared, a new one for its key could later be trimmed and
         # leave the old one standing.
         if self._uncleared:
-            self._clear_again()
+            self._retry_clears()
         self._write_entries(entry, record)
 
     def unmap(self, entry: int) -> None:
@@ -100,7 +100,7 @@ class Medium:
     def checkpoint(
         self, blocks: Iterable[tuple[int, BlockRecord]], totals: Totals, closed: bool = False
     ) -> None:
-        self._clear_again()
+        self._retry_clears()
         for block, record in blocks:
             at = layout.BLOCK_RECORDS_AT + block * layout.BLOCK_RECORD_BYTES
             self._write(layout.encode_block_record(record), at)
@@ -117,7 +117,7 @@ class Medium:
         """Push the image to the disk on another thread, unless it is there or on its way."""
         if not self._unsynced or (self._syncing and self._syncing.is_alive()):
             return False
-        thread = threading.Thread(target=self._sync_aside, name="flash-sync", daemon=True)
+        thread = threading.Thread(target=self._sync_in_background, name="flash-sync", daemon=True)
         self._unsynced = False
         try:
             thread.start()
@@ -137,7 +137,7 @@ class Medium:
         # The number may go to another file, which a late write must not reach.
         self._descriptor = -1
 
-    def _sync_aside(self) -> None:
+    def _sync_in_background(self) -> None:
         # A sync takes tens of milliseconds of CPU. Elsewhere, `nice` would slow the whole process.
         if sys.platform == "linux":
             with suppress(OSError):
@@ -153,7 +153,7 @@ class Medium:
             return False
         return True
 
-    def _clear_again(self) -> None:
+    def _retry_clears(self) -> None:
         while self._uncleared:
             self._write_entries(self._uncleared[-1], layout.EMPTY_ENTRY)
             self._free_entries.append(self._uncleared.pop())

@@ -55,7 +55,7 @@ class Table:
         return np.add.reduceat(bodies, self.starts)
 
 
-class _Piece(NamedTuple):
+class _ExtentRow(NamedTuple):
     row: int
     offset: int
     body_bytes: int
@@ -113,17 +113,17 @@ def _in_order(entries: Entries, rows: NDArray[np.intp]) -> NDArray[np.intp]:
 def _without_leftovers(entries: Entries, rows: NDArray[np.intp]) -> NDArray[np.intp]:
     # A serial number can be used again after a restart, and a power loss may then leave pieces of
     # both objects. Their deadlines tell them apart.
-    versions: defaultdict[tuple[int, float, int], list[_Piece]] = defaultdict(list)
+    versions: defaultdict[tuple[int, float, int], list[_ExtentRow]] = defaultdict(list)
     fields = entries[rows][["serial", "deadline_s", "key", "offset", "body_bytes", "flags"]]
     for row, entry in zip(rows.tolist(), fields.tolist(), strict=True):
-        versions[entry[:3]].append(_Piece(row, *entry[3:]))
+        versions[entry[:3]].append(_ExtentRow(row, *entry[3:]))
     newest = {
         version[-1]: joined for version in sorted(versions) if (joined := _join(versions[version]))
     }
     return np.array([row for joined in newest.values() for row in joined], dtype=np.intp)
 
 
-def _join(pieces: list[_Piece]) -> list[int]:
+def _join(pieces: list[_ExtentRow]) -> list[int]:
     """The rows of a whole object, or none."""
     # Where two extents start together, the longer was being split when the process died.
     pieces.sort(key=lambda piece: piece.body_bytes)

@@ -9,7 +9,7 @@ from array import array
 from flashemu.device import Loss, WriteRefusedError
 from flashemu.nand.streams import Streams
 from flashemu.nand.translation import Translation
-from flashemu.nand.victims import Purpose, Victim, choose_levelling, choose_victim
+from flashemu.nand.victims import CleaningReason, Victim, choose_levelling, choose_victim
 from flashemu.records import BlockState, Extent, Stored
 
 KEPT_FOR_CLEANING = 1
@@ -29,7 +29,7 @@ class Cleaner:
         for block in blocks.in_state(BlockState.OPEN).tolist():
             self._moved.add(block, blocks.last_deadline_s[block])
         self._resting = Streams(blocks, 1)
-        self._victim = Victim(0, Purpose.RECLAIM)
+        self._victim = Victim(0, CleaningReason.RECLAIM)
         self._waiting = array("Q")
         self._victims_in_a_row = self._host_progress = 0
         self._level_at = 0
@@ -57,7 +57,7 @@ class Cleaner:
     def _step(self, ahead: bool) -> int:
         """Returns the effort spent, which is 0 if there was nothing to do."""
         translation = self._translation
-        if translation.lose_due(1):
+        if translation.expire_due(1):
             return 1
         if not self._waiting:
             return 4 if self._start(ahead) else 0
@@ -67,7 +67,7 @@ class Cleaner:
         for rank, extent in enumerate(stored.extents if stored else ()):
             if stored and extent.block == self._victim.block:
                 effort += extent.body_bytes // _STEP_BYTES + len(stored.extents) // 8
-                shed = self._victim.purpose is Purpose.SHED
+                shed = self._victim.purpose is CleaningReason.SHED
                 if loss := Loss.DISPLACED if shed else self._move(key, stored, rank):
                     translation.lose(key, loss)
                 break
@@ -90,7 +90,9 @@ class Cleaner:
         victim = self._start_levelling(now_s)
         if victim is None and self._is_short(ahead):
             victim = choose_victim(blocks, now_s, self._is_stuck())
-        if victim is None or (victim.purpose is Purpose.SHED and blocks.free > KEPT_FOR_CLEANING):
+        if victim is None or (
+            victim.purpose is CleaningReason.SHED and blocks.free > KEPT_FOR_CLEANING
+        ):
             return False
         self._victim = victim
         self._waiting = blocks.members[victim.block]
@@ -110,7 +112,7 @@ class Cleaner:
             return None
         still, worn = pair
         self._resting.add(blocks.take(worn), blocks.last_deadline_s[still])
-        return Victim(still, Purpose.LEVEL)
+        return Victim(still, CleaningReason.LEVEL)
 
     def _move(self, key: int, stored: Stored, rank: int) -> Loss | None:
         translation, totals = self._translation, self._translation.totals

@@ -15,7 +15,7 @@ from flashemu.nand.accounts import device_stats, wear_cycles
 from flashemu.nand.cleaner import Cleaner
 from flashemu.nand.housekeeping import CLOCK_JITTER_S, Housekeeping
 from flashemu.nand.index import HIT_FIELDS, ROW_BYTES
-from flashemu.nand.transfers import Incoming, OpenObject, StagedWrite, refusal
+from flashemu.nand.transfers import OpenObject, PendingExtents, StagedWrite, refusal
 from flashemu.nand.translation import Translation
 from flashemu.parsing.errors import InputError
 from flashemu.records import Extent, Stored, checksum_of
@@ -125,7 +125,9 @@ class NandDevice:
         self._require_medium()
         self.trim(key)
         retention_s = self._admit(meta, size_bytes, retention_s, now_s)
-        incoming = Incoming(self._translation, self._cleaner, key, meta, size_bytes, retention_s)
+        incoming = PendingExtents(
+            self._translation, self._cleaner, key, meta, size_bytes, retention_s
+        )
         staged = StagedWrite(incoming, retention_s, self._advance, lambda: self._staged.pop(key))
         self._staged[key] = staged
         return staged
@@ -171,7 +173,7 @@ class NandDevice:
         if stored is None or len(meta) > self._most_meta_bytes or self.dead:
             return False
         left_s = stored.deadline_s - self._totals.clock_s
-        incoming = Incoming(translation, self._cleaner, key, meta, 0, left_s)
+        incoming = PendingExtents(translation, self._cleaner, key, meta, 0, left_s)
         try:
             incoming.append(b"", 0)
         except (OSError, WriteRefusedError):
@@ -204,7 +206,7 @@ class NandDevice:
     def collect(self, now_s: float, limit: int | None = None) -> list[tuple[int, Loss]]:
         self._advance(now_s)
         losses = self._translation.losses
-        self._translation.lose_due(math.inf if limit is None else limit - len(losses))
+        self._translation.expire_due(math.inf if limit is None else limit - len(losses))
         count = len(losses) if limit is None else min(limit, len(losses))
         return [losses.popitem() for _ in range(count)][::-1]
 
@@ -229,8 +231,8 @@ class NandDevice:
         return device_stats(self._blocks, self._totals, index.objects, index.stored_bytes)
 
     def maintain(self, now_s: float) -> bool:
-        self._keep_house(now_s)
-        if self._translation.lose_due(_MAINTENANCE_STEPS) == _MAINTENANCE_STEPS:
+        self._run_maintenance(now_s)
+        if self._translation.expire_due(_MAINTENANCE_STEPS) == _MAINTENANCE_STEPS:
             return True
         return self._cleaner.work(_MAINTENANCE_STEPS, ahead=True)
 
@@ -254,7 +256,7 @@ class NandDevice:
             self._housekeeping.save(closed=False)
         return totals.clock_s
 
-    def _keep_house(self, now_s: float) -> None:
+    def _run_maintenance(self, now_s: float) -> None:
         self._advance(now_s)
         self._housekeeping.run_if_due()
 
@@ -277,7 +279,7 @@ class NandDevice:
     def _admit(self, meta: bytes, size_bytes: int, retention_s: float, now_s: float) -> float:
         if not (retention_s >= 0 and size_bytes >= 0):
             raise ValueError(f"cannot write {size_bytes} bytes for {retention_s} s")
-        self._keep_house(now_s)
+        self._run_maintenance(now_s)
         if self._blocks.dead:
             raise WriteRefusedError("the device is worn out")
         if size_bytes > self._blocks.capacity_bytes:
@@ -299,7 +301,7 @@ class NandDevice:
         incoming = None
         try:
             retention_s = self._admit(meta, size_bytes, retention_s, now_s)
-            incoming = Incoming(
+            incoming = PendingExtents(
                 self._translation, self._cleaner, key, meta, size_bytes, retention_s
             )
             incoming.append(body, size_bytes)

@@ -36,7 +36,7 @@ class Housekeeping:
         medium = self._translation.medium
         if medium is None:
             return
-        stepped = self._lead_over_wall_s() > self._saved_lead_s + CLOCK_JITTER_S
+        stepped = self._clock_offset_s() > self._saved_lead_s + CLOCK_JITTER_S
         if medium.changed or stepped or now_s >= self._saved_s + _IDLE_SAVE_INTERVAL_S:
             self._saved_s = now_s
             self.save(closed=False)
@@ -46,12 +46,12 @@ class Housekeeping:
     def save(self, closed: bool) -> None:
         # The medium counts a failure, and what was not saved stays due.
         if medium := self._translation.medium:
-            totals = dataclasses.replace(medium.totals, clock_lead_s=self._lead_over_wall_s())
+            totals = dataclasses.replace(medium.totals, clock_lead_s=self._clock_offset_s())
             with suppress(OSError):
                 medium.checkpoint(self._translation.blocks.unsaved(), totals, closed)
                 self._saved_lead_s = totals.clock_lead_s
 
-    def _lead_over_wall_s(self) -> float:
+    def _clock_offset_s(self) -> float:
         """The next process starts from the wall clock, whatever steps this caller has hidden."""
         totals = self._translation.totals
         seen_s = totals.clock_s - self._wall_clock() if self._wall_clock else 0.0

@@ -34,7 +34,7 @@ class Lifetimes:
         group = self._history[slot] - tag % _TAGS * _GROUPS
         return group if 0 <= group < _GROUPS else _UNKNOWN
 
-    def death_s(self, stored: Stored) -> float:
+    def expected_invalidation_s(self, stored: Stored) -> float:
         """A median is vague where a deadline is exact, so it counts only if far shorter."""
         typical_s = self._typical_s[stored.group]
         if typical_s < _TRUSTED_BELOW_SHARE * (stored.deadline_s - stored.written_s):

@@ -28,28 +28,30 @@ class Streams:
         self._openings = 0
         self._written_at: dict[int, int] = {}
 
-    def choose(self, death_s: float, now_s: float, may_open: bool) -> int | None:
+    def choose(self, expected_invalidation_s: float, now_s: float, may_open: bool) -> int | None:
         """The open block for an object that dies then, or None if it should have a new one."""
         ends_s = self._ends_s
         if not ends_s:
             return None
-        rank = bisect_left(ends_s, death_s)
-        waste_s = ends_s[rank] - death_s if rank < len(ends_s) else math.inf
+        rank = bisect_left(ends_s, expected_invalidation_s)
+        waste_s = ends_s[rank] - expected_invalidation_s if rank < len(ends_s) else math.inf
         if rank:
             waiting = len(self._blocks.members[self.open_blocks[rank - 1]])
             sooner_s = ends_s[rank - 1]
-            delay_s = (death_s - (sooner_s if sooner_s > now_s else now_s)) * waiting
+            delay_s = (
+                expected_invalidation_s - (sooner_s if sooner_s > now_s else now_s)
+            ) * waiting
             if delay_s < waste_s:
                 rank, waste_s = rank - 1, delay_s
-        life_s = death_s - now_s
+        life_s = expected_invalidation_s - now_s
         # With lives spread over many scales, ends spaced as √life waste the least in all.
         if waste_s > _NEGLIGIBLE_SHARE * life_s and waste_s**2 > self._tolerance**2 * life_s:
             if may_open and len(ends_s) < self.limit:
                 self._tolerance = max(_LEAST_TOLERANCE, self._tolerance / _TOLERANCE_STEP)
                 return None
             self._tolerance *= _TOLERANCE_STEP if life_s > 0 else 1
-        if death_s > ends_s[rank]:
-            ends_s[rank] = death_s
+        if expected_invalidation_s > ends_s[rank]:
+            ends_s[rank] = expected_invalidation_s
         block = self.open_blocks[rank]
         self._written_at[block] = self._openings
         return block

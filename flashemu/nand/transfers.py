@@ -15,7 +15,7 @@ _MOST_CLEANING_STEPS = 128
 _BYTES_PER_CLEANING_STEP = 1024
 
 
-class Incoming:
+class PendingExtents:
     """The extents of an object that is not yet mapped."""
 
     __slots__ = ("_cleaner", "_key", "_meta", "_pinned", "_rate", "_translation", "stored")
@@ -41,7 +41,9 @@ class Incoming:
         """`body` is empty on a device without bytes."""
         translation, cleaner, totals = self._translation, self._cleaner, self._translation.totals
         deadline_s, extents = self.stored.deadline_s, self.stored.extents
-        death_s = max(translation.lifetimes.death_s(self.stored), totals.clock_s)
+        expected_invalidation_s = max(
+            translation.lifetimes.expected_invalidation_s(self.stored), totals.clock_s
+        )
         while size_bytes or not extents:
             if extents:
                 self.pin()
@@ -51,7 +53,12 @@ class Incoming:
             meta = b"" if extents else self._meta
             while not (
                 room := translation.choose_block(
-                    cleaner.host, len(meta), size_bytes, death_s, self._rate, KEPT_FOR_CLEANING
+                    cleaner.host,
+                    len(meta),
+                    size_bytes,
+                    expected_invalidation_s,
+                    self._rate,
+                    KEPT_FOR_CLEANING,
                 )
             ):
                 cleaner.make_room()
@@ -94,13 +101,13 @@ class Incoming:
 class StagedWrite:
     def __init__(
         self,
-        incoming: Incoming,
+        incoming: PendingExtents,
         retention_s: float,
         advance: Callable[[float], object],
         on_end: Callable[[], object],
     ) -> None:
         self.retention_s = retention_s
-        self._incoming: Incoming | None = incoming
+        self._incoming: PendingExtents | None = incoming
         self._left_bytes = incoming.stored.size_bytes
         self._advance, self._on_end = advance, on_end
 
@@ -108,14 +115,14 @@ class StagedWrite:
         if len(chunk) > self._left_bytes:
             raise ValueError("the body is longer than the size given to `begin`")
         self._attempt(lambda incoming: incoming.append(chunk, len(chunk)), now_s)
-        self._attempt(Incoming.pin, now_s)
+        self._attempt(PendingExtents.pin, now_s)
         self._left_bytes -= len(chunk)
 
     def commit(self, now_s: float) -> None:
         self.write(b"", now_s)
         if self._left_bytes:
             raise ValueError("the body is shorter than the size given to `begin`")
-        self._attempt(Incoming.commit, now_s)
+        self._attempt(PendingExtents.commit, now_s)
         self._incoming = None
         self._on_end()
 
@@ -125,7 +132,7 @@ class StagedWrite:
             self._incoming = None
             self._on_end()
 
-    def _attempt(self, step: Callable[[Incoming], None], now_s: float) -> None:
+    def _attempt(self, step: Callable[[PendingExtents], None], now_s: float) -> None:
         if self._incoming is None:
             raise WriteRefusedError("the write has ended, or another of its key overtook it")
         self._advance(now_s)

@@ -61,7 +61,7 @@ class Translation:
         streams: Streams,
         meta_bytes: int,
         body_bytes: int,
-        death_s: float,
+        expected_invalidation_s: float,
         damage_per_byte: float,
         leave_free: int,
     ) -> tuple[int, int] | None:
@@ -70,12 +70,14 @@ class Translation:
         if body_bytes > self._most_extent_bytes:
             body_bytes = self._most_extent_bytes
         while True:
-            block = streams.choose(death_s, self.totals.clock_s, leave_free + blocks.free > 0)
+            block = streams.choose(
+                expected_invalidation_s, self.totals.clock_s, leave_free + blocks.free > 0
+            )
             if block is None:
                 if blocks.free <= leave_free:
                     return None
                 block = blocks.open(damage_per_byte)
-                streams.add(block, death_s)
+                streams.add(block, expected_invalidation_s)
             room = blocks.room(block, meta_bytes)
             if room >= body_bytes:
                 return block, body_bytes
@@ -151,7 +153,7 @@ class Translation:
         else:
             self.totals.corrupt_objects += 1
 
-    def lose_due(self, limit: float) -> int:
+    def expire_due(self, limit: float) -> int:
         """Lose up to `limit` expired objects, or any on a dead device. Returns how many."""
         deadlines, count = self.deadlines, 0
         while count < limit and deadlines.soonest_s < math.inf:

@@ -22,7 +22,7 @@ _WORN_LEAD_SHARE = 0.1
 _WORN_LEAD_FILLS = 10
 
 
-class Purpose(Enum):
+class CleaningReason(Enum):
     RECLAIM = auto()
     SHED = auto()
     LEVEL = auto()
@@ -30,7 +30,7 @@ class Purpose(Enum):
 
 class Victim(NamedTuple):
     block: int
-    purpose: Purpose
+    purpose: CleaningReason
 
 
 def choose_victim(blocks: Blocks, now_s: float, stuck: bool) -> Victim | None:
@@ -46,7 +46,7 @@ def choose_victim(blocks: Blocks, now_s: float, stuck: bool) -> Victim | None:
     if full and (1 - blocks.live_shares(sealed)).sum() >= least_garbage + 1:
         return None
     if full or stuck or _is_crowded_by_metadata(blocks):
-        return Victim(int(candidates[age.argmax()]), Purpose.SHED)
+        return Victim(int(candidates[age.argmax()]), CleaningReason.SHED)
     # With no erased block in hand, the emptiest is the likeliest to fit in the open ones.
     cleaning = blocks.spec.cleaning if blocks.free else Cleaning.GREEDY
     if cleaning is Cleaning.GREEDY:
@@ -61,7 +61,7 @@ def choose_victim(blocks: Blocks, now_s: float, stuck: bool) -> Victim | None:
         best = ((1 - shares) / (shares + 1e-9) * np.minimum(age_s, left_s)).argmax()
     else:
         assert_never(cleaning)
-    return Victim(int(candidates[best]), Purpose.RECLAIM)
+    return Victim(int(candidates[best]), CleaningReason.RECLAIM)
 
 
 def choose_levelling(blocks: Blocks, now_s: float) -> tuple[int, int] | None:

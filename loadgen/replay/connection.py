@@ -13,7 +13,7 @@ from typing import cast
 import httptools
 
 from loadgen.origin.bodies import SIZE_HEADER, Body
-from loadgen.replay.verdict import VERDICT_HEADERS
+from loadgen.replay.cache_result import VERDICT_HEADERS
 
 _SIZE_HEADER = SIZE_HEADER.lower().encode()
 _FRAMING_HEADERS = (b"content-length", b"transfer-encoding")

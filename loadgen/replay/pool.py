@@ -5,10 +5,10 @@ import ssl
 import time
 
 from flashemu.parsing.errors import cause_of
+from loadgen.replay.cache_result import CacheResult, cache_result_of
 from loadgen.replay.connection import Connection, Exchange
 from loadgen.replay.options import ReplayOptions, Server
 from loadgen.replay.tally import Tally
-from loadgen.replay.verdict import Verdict, verdict_of
 
 
 def connect_failure(error: OSError) -> str:
@@ -47,7 +47,7 @@ class Pool:
                 self._busy.add(connection)
                 connection.send(exchange)
                 return
-        self._send_afresh(exchange)
+        self._send_on_new_connection(exchange)
 
     async def wait_until_fewer_than(self, limit: int) -> None:
         while self.in_flight >= limit:
@@ -65,7 +65,7 @@ class Pool:
         for connection in (*self._idle, *self._busy):
             connection.close()
 
-    def _send_afresh(self, exchange: Exchange) -> None:
+    def _send_on_new_connection(self, exchange: Exchange) -> None:
         task = asyncio.create_task(self._connect_and_send(exchange))
         self._connecting.add(task)
         task.add_done_callback(self._connecting.discard)
@@ -89,7 +89,7 @@ class Pool:
             self._idle.append(connection)
         if exchange.worth_retrying:
             exchange.worth_retrying, exchange.error = False, None
-            self._send_afresh(exchange)
+            self._send_on_new_connection(exchange)
         else:
             self._finish(exchange)
 
@@ -109,10 +109,10 @@ class Pool:
         elif exchange.error or exchange.status >= 400:
             tally.errors[exchange.error or f"status {exchange.status}"] += 1
         else:
-            verdict = verdict_of(exchange.headers)
-            tally.verdicts[verdict] += 1
+            result = cache_result_of(exchange.headers)
+            tally.cache_results[result] += 1
             tally.bytes_received += exchange.received_bytes
-            if verdict is Verdict.MISS or verdict is Verdict.UNLABELLED:
+            if result is CacheResult.MISS or result is CacheResult.UNLABELLED:
                 tally.bytes_missed += exchange.received_bytes
             if exchange.expected:
                 tally.verified_bodies += 1

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from loadgen.replay.verdict import Verdict
+from loadgen.replay.cache_result import CacheResult
 
 _KEPT_BITS = 11
 _PER_MILLE = {"p50": 500, "p90": 900, "p99": 990, "p99.9": 999, "max": 1000}
@@ -44,9 +44,9 @@ class Durations:
 
 @dataclass
 class Tally:
-    """Each request ends as one verdict or as one error."""
+    """Each request ends as one result or as one error."""
 
-    verdicts: Counter[Verdict] = field(default_factory=Counter)
+    cache_results: Counter[CacheResult] = field(default_factory=Counter)
     errors: Counter[str] = field(default_factory=Counter)
     bytes_received: int = 0
     bytes_missed: int = 0
@@ -65,15 +65,15 @@ class Tally:
 
     @property
     def requests(self) -> int:
-        return self.verdicts.total() + self.errors.total()
+        return self.cache_results.total() + self.errors.total()
 
     @property
     def misses(self) -> int:
-        return self.verdicts[Verdict.MISS] + self.verdicts[Verdict.UNLABELLED]
+        return self.cache_results[CacheResult.MISS] + self.cache_results[CacheResult.UNLABELLED]
 
     @property
     def miss_ratio(self) -> float:
-        return _ratio(self.misses, self.verdicts.total())
+        return _ratio(self.misses, self.cache_results.total())
 
     @property
     def byte_miss_ratio(self) -> float:
@@ -96,10 +96,10 @@ class Tally:
     def summary(self) -> dict[str, Any]:
         return {
             "requests": self.requests,
-            "hits": self.verdicts[Verdict.HIT],
+            "hits": self.cache_results[CacheResult.HIT],
             "misses": self.misses,
-            "collapsed": self.verdicts[Verdict.COLLAPSED],
-            "unlabelled": self.verdicts[Verdict.UNLABELLED],
+            "collapsed": self.cache_results[CacheResult.COLLAPSED],
+            "unlabelled": self.cache_results[CacheResult.UNLABELLED],
             "miss_ratio": self.miss_ratio,
             "byte_miss_ratio": self.byte_miss_ratio,
             "bytes_received": self.bytes_received,

@@ -54,7 +54,7 @@ def replay_with_workers(
         sender.close()
         processes.append(process)
         results.append(receiver)
-    threading.Thread(target=_deal, args=(schedule, shared), daemon=True).start()
+    threading.Thread(target=_distribute, args=(schedule, shared), daemon=True).start()
     tallies: list[Tally] = []
     try:
         while results:
@@ -75,7 +75,7 @@ def replay_with_workers(
     return functools.reduce(operator.add, tallies, Tally())
 
 
-def _deal(schedule: Schedule, shared: _Shared) -> None:
+def _distribute(schedule: Schedule, shared: _Shared) -> None:
     workers = len(shared.inboxes)
     try:
         for requests in schedule.slices():

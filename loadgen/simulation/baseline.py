@@ -80,7 +80,7 @@ class TunedBaseline:
         cells = rule * (len(self._caps) + 1) + caps_passed
         entry_sizes = sizes[key]
 
-        chains = _Chains(trace)
+        chains = _RequestsByObject(trace)
         written, bytes_written = [], []
         for retention_s in self._retentions_s:
             writes = chains.lengths(retention_s)[first_write]
@@ -121,7 +121,7 @@ class TunedBaseline:
         )
 
 
-class _Chains:
+class _RequestsByObject:
     """A trace's requests, grouped by object and in time order within each."""
 
     def __init__(self, trace: Trace) -> None:

@@ -1,6 +1,6 @@
 """Reads a trace in any supported format.
 
-bytes (source) → lines → fields (a parser) → kept requests (sieve) → time order (assemble)
+bytes (source) → lines → fields (a parser) → kept requests (filter) → time order (assemble)
 """
 
 import itertools
@@ -13,9 +13,9 @@ from loadgen.traces.formats.oracle_general import is_oracle_general, read_oracle
 from loadgen.traces.formats.registry import SAMPLE_LINES, choose_parser
 from loadgen.traces.options import TraceFormat, TraceOptions
 from loadgen.traces.pipeline.assemble import TraceFile, assemble
-from loadgen.traces.pipeline.filter import Requests, Sieve
+from loadgen.traces.pipeline.filter import RequestFilter, Requests
 from loadgen.traces.report import ReadReport
-from loadgen.traces.text.lines import Lines, joined, read_lines, without_cut_end
+from loadgen.traces.text.lines import Lines, joined, read_lines, without_truncated_line
 from loadgen.traces.text.source import STANDARD_INPUT, Source, read_file
 
 
@@ -34,13 +34,13 @@ def read_trace(path: Path | str, options: TraceOptions | None = None) -> TraceFi
 
 def _requests(source: Source, options: TraceOptions, report: ReadReport) -> Iterator[Requests]:
     if not source.head:
-        raise InputError("its compressed data is cut short" if source.cut_short else "it is empty")
+        raise InputError("its compressed data is cut short" if source.truncated else "it is empty")
     is_binary = options.format is None and is_oracle_general(source.head)
     if is_binary or options.format is TraceFormat.ORACLE_GENERAL:
         yield from _binary_requests(source, options, report)
     else:
         yield from _text_requests(source, options, report)
-    if source.cut_short:
+    if source.truncated:
         report.remark(f"the compressed data is cut short at {report.unit} {report.lines}")
 
 
@@ -80,13 +80,13 @@ def _text_requests(source: Source, options: TraceOptions, report: ReadReport) ->
     # The first batch settles how times and numbers are spelled, so it is made a large one.
     first = joined([lines for lines in head if lines.ended])
     batches = itertools.chain([first], (lines for lines in head if not lines.ended), batches)
-    sieve, count = Sieve(options, report), 0
-    for fields in parser.fields(without_cut_end(batches, parser.shape, report)):
-        if requests := sieve.keep(fields):
+    request_filter, count = RequestFilter(options, report), 0
+    for fields in parser.fields(without_truncated_line(batches, parser.shape, report)):
+        if requests := request_filter.keep(fields):
             yield requests
             count += len(requests.lines)
-        in_file_order = not sieve.has_times and not options.keep_statuses
+        in_file_order = not request_filter.has_times and not options.keep_statuses
         if in_file_order and options.most_requests and count >= options.most_requests:
             break
     if count:
-        sieve.require_options_used()
+        request_filter.require_options_used()

@@ -54,7 +54,7 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Altered:
+class RescaledWorkload:
     """Another workload's requests, with other sizes or at another pace."""
 
     original: Workload

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from loadgen.traces.options import Role
 from loadgen.traces.report import ReadReport, Skip
-from loadgen.traces.text.bulk_numbers import read_numerals
+from loadgen.traces.text.bulk_numbers import read_number_columns
 from loadgen.traces.text.columns import names_key
 from loadgen.traces.text.fields import PATH_OR_URL, Fields, Layout
 from loadgen.traces.text.lines import Lines
@@ -41,7 +41,7 @@ class IdList:
     def fields(self, batches: Iterable[Lines]) -> Iterator[Fields]:
         for lines in batches:
             has_heading = lines.numbers[0] <= self._header_line
-            if not has_heading and (ids := read_numerals(lines.texts, ",", 1, {Role.KEY: 0})):
+            if not has_heading and (ids := read_number_columns(lines.texts, ",", 1, {Role.KEY: 0})):
                 yield Fields(lines.numbers, ids, Layout())
                 continue
             if has_heading or _NOT_BARE.search("\n".join(lines.texts)):

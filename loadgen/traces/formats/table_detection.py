@@ -12,7 +12,7 @@ from loadgen.traces.formats.ids import IdList, could_be_id
 from loadgen.traces.formats.tables import Table, sample_columns
 from loadgen.traces.options import Role, TraceFormat
 from loadgen.traces.report import ReadReport, quoted
-from loadgen.traces.text.columns import Columns, header_score, holds_data, is_moment, mostly
+from loadgen.traces.text.columns import Columns, header_score, holds_data, is_timestamp, mostly
 from loadgen.traces.text.dates import is_date, is_time_of_day
 from loadgen.traces.text.fields import Layout, Parser
 from loadgen.traces.text.lines import Lines
@@ -174,7 +174,7 @@ def _require_time_first(sample: Lines, table: Table) -> None:
             f"has a known title; {_MAP_COLUMNS}"
         )
     in_order = [_is_in_order(column) for column in columns]
-    first_is_time = in_order[0] or len(set(columns[0])) == 1 or mostly(is_moment, columns[0])
+    first_is_time = in_order[0] or len(set(columns[0])) == 1 or mostly(is_timestamp, columns[0])
     rival = len(texts) >= 10 and any(in_order[1:])
     if not first_is_time and (rival or table.width > 3):
         raise InputError(

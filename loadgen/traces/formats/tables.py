@@ -10,7 +10,7 @@ from flashemu.parsing.cells import BLANKS, split, split_quoted
 from flashemu.parsing.errors import InputError
 from loadgen.traces.options import Role
 from loadgen.traces.report import ReadReport, Skip
-from loadgen.traces.text.bulk_numbers import read_numerals
+from loadgen.traces.text.bulk_numbers import read_number_columns
 from loadgen.traces.text.columns import Columns
 from loadgen.traces.text.dates import is_time_of_day
 from loadgen.traces.text.fields import PATH_OR_URL, Fields, Layout
@@ -55,8 +55,8 @@ class Table:
         """The quick way, for a batch with no quotes, headers, comments or ragged rows."""
         if lines.numbers[0] <= self.header_line:
             return None
-        if numerals := read_numerals(lines.texts, self.delimiter, self.width, self.places):
-            return Fields(lines.numbers, numerals, self.layout)
+        if numbers := read_number_columns(lines.texts, self.delimiter, self.width, self.places):
+            return Fields(lines.numbers, numbers, self.layout)
         text = "\n" + "\n".join(lines.texts)
         if '"' in text or "\n#" in text or " [" in text:
             return None

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flashemu.parsing.units import format_duration
-from loadgen.traces.pipeline.external_sort import Records, Sorter, Spool
+from loadgen.traces.pipeline.external_sort import ExternalSorter, RecordFile, Records
 from loadgen.traces.pipeline.filter import Requests
 from loadgen.traces.pipeline.objects import Name, ObjectTable
 from loadgen.traces.report import ReadReport, Skip
@@ -28,7 +28,7 @@ class TraceFile:
     names: Sequence[str]
     sizes: Sequence[int]
     report: ReadReport
-    _requests: Spool
+    _requests: RecordFile
 
     def batches(self) -> Iterator[Batch]:
         for block in self._requests.blocks():
@@ -48,7 +48,7 @@ def assemble(
         sizes[first_seen] = sized["size"][rows]
 
     keys = np.full(len(objects), -1, dtype=np.int64)
-    kept, timeline = Spool(_KEPT), _Timeline()
+    kept, timeline = RecordFile(_KEPT), _Timeline()
     for block in _of_known_size(records, sizes, report):
         block = block[: None if most_requests is None else most_requests - kept.count]
         if not len(block):
@@ -77,9 +77,9 @@ def assemble(
     return TraceFile(names, sizes[by_key].tolist(), report, kept)
 
 
-def _sorted(batches: Iterable[Requests], report: ReadReport) -> tuple[Spool, list[Name]]:
+def _sorted(batches: Iterable[Requests], report: ReadReport) -> tuple[RecordFile, list[Name]]:
     objects = ObjectTable()
-    sorter = Sorter(_READ)
+    sorter = ExternalSorter(_READ)
     latest_s, late, first_late_line, most_late_s = -np.inf, 0, 0, 0.0
     for batch in batches:
         records = np.empty(len(batch.lines), _READ)
@@ -101,7 +101,7 @@ def _sorted(batches: Iterable[Requests], report: ReadReport) -> tuple[Spool, lis
 
 
 def _of_known_size(
-    records: Spool, sizes: NDArray[np.int64], report: ReadReport
+    records: RecordFile, sizes: NDArray[np.int64], report: ReadReport
 ) -> Iterator[Records]:
     for block in records.blocks():
         unknown = sizes[block["object"]] == 0

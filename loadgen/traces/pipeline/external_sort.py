@@ -14,12 +14,12 @@ from loadgen.workloads.base import BATCH_REQUESTS
 Records = NDArray[np.void]
 
 
-class Spool:
+class RecordFile:
     """Append, then read any number of times. The file has no name, so nothing is left behind."""
 
     def __init__(self, dtype: np.dtype[np.void]) -> None:
         self._dtype = dtype
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the spool)
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as this object)
         weakref.finalize(self, self._file.close)
         self.count = 0
 
@@ -51,7 +51,7 @@ def _by_time(parts: list[Records]) -> Records:
     return records.take(np.argsort(records["time"], kind="stable"))
 
 
-class Sorter:
+class ExternalSorter:
     """A stable external merge sort by the field `time`. Input already in order is never merged."""
 
     def __init__(self, dtype: np.dtype[np.void], run_records: int = 2**18) -> None:
@@ -59,7 +59,7 @@ class Sorter:
         self._run_records = run_records
         self._waiting: list[Records] = []
         self._waiting_count = 0
-        self._runs: list[Spool] = []
+        self._runs: list[RecordFile] = []
         self._last_run_ends_s = -np.inf
 
     def add(self, records: Records) -> None:
@@ -68,11 +68,11 @@ class Sorter:
         if self._waiting_count >= self._run_records:
             self._spill()
 
-    def finish(self) -> Spool:
+    def finish(self) -> RecordFile:
         self._spill()
         while len(self._runs) > 1:
             self._merge_last_two()
-        return self._runs.pop() if self._runs else Spool(self._dtype)
+        return self._runs.pop() if self._runs else RecordFile(self._dtype)
 
     def _spill(self) -> None:
         if not self._waiting_count:
@@ -83,13 +83,13 @@ class Sorter:
             # Each run is under half the one before, so there are few, and each record moves seldom.
             while len(self._runs) > 1 and 2 * self._runs[-1].count >= self._runs[-2].count:
                 self._merge_last_two()
-            self._runs.append(Spool(self._dtype))
+            self._runs.append(RecordFile(self._dtype))
         self._runs[-1].append(records)
         self._last_run_ends_s = records["time"][-1]
 
     def _merge_last_two(self) -> None:
         later, earlier = self._runs.pop().blocks(), self._runs.pop().blocks()
-        merged = Spool(self._dtype)
+        merged = RecordFile(self._dtype)
         nothing = np.empty(0, self._dtype)
         left, right = next(earlier), next(later)
         while len(left) and len(right):

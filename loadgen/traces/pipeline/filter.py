@@ -11,7 +11,7 @@ from flashemu.parsing.numbers import ROUNDED_BY_SPREADSHEET, is_missing
 from loadgen.traces.options import Role, TraceOptions
 from loadgen.traces.pipeline.objects import Objects
 from loadgen.traces.report import ReadReport, Skip, quoted
-from loadgen.traces.text.bulk_numbers import Numerals
+from loadgen.traces.text.bulk_numbers import NumberColumn
 from loadgen.traces.text.columns import STATUS, mostly, size_unit_of
 from loadgen.traces.text.fields import Fields, split_request_line
 from loadgen.traces.text.sizes import SizeReader
@@ -37,7 +37,7 @@ def _site(host: str) -> str:
     return "" if host == "-" else host.lower().removesuffix(":80").removesuffix(":443")
 
 
-class Sieve:
+class RequestFilter:
     def __init__(self, options: TraceOptions, report: ReadReport) -> None:
         self._options = options
         self._report = report
@@ -157,7 +157,7 @@ class Sieve:
 
     def _objects(self, fields: Fields) -> Objects:
         names = fields.columns[Role.KEY]
-        if isinstance(names, Numerals) and Role.QUERY not in fields.columns:
+        if isinstance(names, NumberColumn) and Role.QUERY not in fields.columns:
             return names.values
         if self._options.drop_query:
             names = [name.partition("?")[0] or name for name in names]

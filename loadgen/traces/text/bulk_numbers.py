@@ -13,7 +13,7 @@ from loadgen.traces.options import Role
 _POINT, _ZERO, _NINE = b".09"
 
 
-class Numerals(Sequence[str]):
+class NumberColumn(Sequence[str]):
     """A column that has `values` for those who want numbers, and is text to everyone else."""
 
     def __init__(self, values: NDArray[Any], lines: list[str], delimiter: str, place: int) -> None:
@@ -43,9 +43,9 @@ class Numerals(Sequence[str]):
         return self._texts[rows]
 
 
-def read_numerals(
+def read_number_columns(
     lines: list[str], delimiter: str, width: int, places: Mapping[Role, int]
-) -> dict[Role, Numerals] | None:
+) -> dict[Role, NumberColumn] | None:
     """The columns, if each line has `width` plain numbers, and those of ids and sizes are whole."""
     body = "\n".join(lines)
     text = f"\n{body}\n".encode(errors="replace")
@@ -60,7 +60,7 @@ def read_numerals(
             rows = np.loadtxt(lines, row, comments=None, delimiter=delimiter, ndmin=1)
     except (ValueError, DeprecationWarning):
         return None
-    return {role: Numerals(rows[str(p)], lines, delimiter, p) for role, p in places.items()}
+    return {role: NumberColumn(rows[str(p)], lines, delimiter, p) for role, p in places.items()}
 
 
 def _has_padded_number(text: bytes) -> bool:

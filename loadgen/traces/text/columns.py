@@ -124,7 +124,7 @@ def names_key(title: str) -> bool:
     return _rank(Role.KEY, title) is not None
 
 
-def is_moment(text: str) -> bool:
+def is_timestamp(text: str) -> bool:
     """A date, or a number large enough to count from 1970."""
     return read_number(text) > 6e8 or read_number(text, ",") > 6e8 or is_date(text)
 
@@ -186,7 +186,7 @@ class Columns:
         free = [place for place in range(len(self._titles)) if place not in self.places.values()]
         ranks = {place: _rank(role, self._titles[place]) for place in free}
         named = [
-            (self._doubt(role, place), rank, place)
+            (self._penalty(role, place), rank, place)
             for place, rank in ranks.items()
             if rank is not None and self._fits(role, place)
         ]
@@ -207,7 +207,9 @@ class Columns:
         title, values = self._titles[place], self._samples[place]
         match role:
             case Role.TIME:
-                return mostly(is_moment if re.search("(?i)time|date", title) else is_date, values)
+                return mostly(
+                    is_timestamp if re.search("(?i)time|date", title) else is_date, values
+                )
             case Role.METHOD:
                 return "GET" in values and mostly(_METHODS.__contains__, values)
             case Role.STATUS:
@@ -216,7 +218,7 @@ class Columns:
             case _:
                 return False
 
-    def _doubt(self, role: Role, place: int) -> int:
+    def _penalty(self, role: Role, place: int) -> int:
         """Outranks the name: an empty column is a last resort, and a date beats a duration."""
         values = self._samples[place]
         if all(map(is_missing, values)):
@@ -228,7 +230,7 @@ class Columns:
             return 0
         if mostly(is_date, values):
             return 0 if mostly(lambda text: ":" in text, values) else 1
-        return 0 if mostly(is_moment, values) else 2
+        return 0 if mostly(is_timestamp, values) else 2
 
     def _fits(self, role: Role, place: int) -> bool:
         title, values = self._titles[place].lower(), self._samples[place]

@@ -62,7 +62,7 @@ def read_lines(source: Source, encoding: str | None, report: ReadReport) -> Iter
         yield _numbered([unended], "\0" in unended, report)
     elif unended:
         last = _numbered([unended], "\0" in unended, report)
-        if source.cut_short and last.texts:
+        if source.truncated and last.texts:
             report.skip(Skip.CUT, last.numbers[0], last.texts[0])
         else:
             yield last._replace(ended=False)
@@ -122,7 +122,7 @@ def _numbered(texts: list[str], has_zeros: bool, report: ReadReport) -> Lines:
     return Lines(list(kept), list(kept.values()))
 
 
-def without_cut_end(
+def without_truncated_line(
     batches: Iterable[Lines], shape: Callable[[str], int], report: ReadReport
 ) -> Iterator[Lines]:
     """Drop a last line that has no line end and is of a smaller `shape` than those before it."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.numbers import DECIMAL_MARKS, is_missing, readings
 from flashemu.parsing.units import parse_size
-from loadgen.traces.text.bulk_numbers import Numerals
+from loadgen.traces.text.bulk_numbers import NumberColumn
 
 _PLAINLY_DECIMAL = re.compile(r"(?:^0|\d{4}|\d(?![.,]\d{3}$))([.,])\d+$")
 _LEAST_DECIMAL_SHARE = 0.1
@@ -28,7 +28,7 @@ class SizeReader:
         """Bytes in each cell: 0 where it says that there are none, -1 where it is unreadable."""
         if unit_bytes == 1:
             try:
-                if isinstance(texts, Numerals):
+                if isinstance(texts, NumberColumn):
                     sizes = np.minimum(texts.values, _LARGEST_BYTES + 1).astype(np.int64)
                 else:
                     sizes = np.array(list(map(int, texts)), dtype=np.int64)

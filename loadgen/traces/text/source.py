@@ -99,7 +99,7 @@ class Source:
     """`chunks` can be read once, and starts with `head`."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
-        self.cut_short = False
+        self.truncated = False
         """Set when compressed data ends in mid-stream."""
         for _ in range(_MOST_LAYERS):
             self.head = _gather(chunks)
@@ -132,7 +132,7 @@ class Source:
                 data = getattr(stream, "unconsumed_tail", b"")
                 if not data and not output:
                     break
-        self.cut_short |= stream is not None
+        self.truncated |= stream is not None
 
 
 def _gather(chunks: Iterator[bytes]) -> bytes:

@@ -13,7 +13,7 @@ from flashemu.parsing.numbers import ROUNDED_BY_SPREADSHEET, decimal_marks, read
 from flashemu.parsing.units import DAY_S
 from loadgen.traces.options import Role, TimeUnit, TraceOptions
 from loadgen.traces.report import ReadReport, quoted
-from loadgen.traces.text.bulk_numbers import Numerals
+from loadgen.traces.text.bulk_numbers import NumberColumn
 from loadgen.traces.text.columns import mostly, time_unit_of
 from loadgen.traces.text.dates import (
     AmbiguousDateError,
@@ -83,7 +83,9 @@ class TimeReader:
             raise InputError("--date-order does not apply: it has no dates like 01/02/2024")
 
     def _numbers(self, texts: Sequence[str], comma_separated: bool) -> NDArray[np.float64]:
-        if isinstance(texts, Numerals) and (self._point == "." or texts.values.dtype.kind == "u"):
+        if isinstance(texts, NumberColumn) and (
+            self._point == "." or texts.values.dtype.kind == "u"
+        ):
             return np.where(np.isfinite(texts.values), texts.values, np.nan)
         if ":" in texts[0] and all(":" in text for text in texts):
             return np.full(len(texts), np.nan)

@@ -116,7 +116,7 @@ def test_a_catalogue_reads_as_spreadsheets_save_it(tmp_path, data):
         ("name,rate\na,1,5\n", "line 2 has 3 values"),
         ("name,rate\na,1\nb,2\nTotal,3\n", "line 4 is a total"),
         ("name,rate,size_kb\na,1,5\n", "size_kb"),
-        ("name;rate;size\na;1;1.024\n", "thousands separator"),
+        ("name;rate;size\na;1.024;1\n", "thousands separator"),
     ],
 )
 def test_a_faulty_catalogue_is_refused_with_its_place(tmp_path, text, cause):

@@ -9,8 +9,8 @@ from flashemu.parsing.errors import InputError
 from loadgen.origin.bodies import body_of
 from loadgen.origin.server import Origin
 from loadgen.replay import ReplayOptions, Tally, replay
+from loadgen.replay.cache_result import CacheResult, cache_result_of
 from loadgen.replay.schedule import Schedule
-from loadgen.replay.verdict import Verdict, verdict_of
 from loadgen.workloads.base import Trace
 from tests.support import free_port
 
@@ -95,7 +95,7 @@ async def test_requests_go_out_without_waiting_for_answers():
 
     async with scripted(answer) as url:
         tally = await replay(trace(["/a"] * 50), ReplayOptions(url))
-    assert tally.verdicts == {Verdict.HIT: 50}
+    assert tally.cache_results == {CacheResult.HIT: 50}
 
 
 async def test_latency_counts_the_wait_that_service_time_leaves_out():
@@ -170,34 +170,36 @@ def test_the_schedule_follows_the_pacing_options(options, due_s):
 
 
 @pytest.mark.parametrize(
-    ("name", "value", "verdict"),
+    ("name", "value", "result"),
     [
-        (b"cache-status", b"edge; hit; ttl=-30", Verdict.HIT),
-        (b"cache-status", b"parent; hit, edge; fwd=uri-miss; stored", Verdict.MISS),
-        (b"cache-status", b'"a, b; hit"; fwd=stale; fwd-status=304', Verdict.MISS),
-        (b"cache-status", b"edge; fwd=uri-miss; collapsed", Verdict.COLLAPSED),
-        (b"cache-status", b"edge; fwd=uri-miss; collapsed=?0", Verdict.MISS),
-        (b"cache-status", b";;", Verdict.UNLABELLED),
-        (b"x-cache", b"Hit from cloudfront", Verdict.HIT),
-        (b"x-cache", b"RefreshHit from cloudfront", Verdict.MISS),
-        (b"x-cache", b"MISS from hit.example", Verdict.MISS),
-        (b"x-cache", b"MISS, HIT", Verdict.HIT),
-        (b"x-cache", b"HIT, MISS", Verdict.MISS),
-        (b"x-cache", b"TCP_MEM_HIT", Verdict.HIT),
-        (b"x-cache-status", b"UPDATING", Verdict.HIT),
-        (b"x-cache-status", b"EXPIRED", Verdict.MISS),
-        (b"x-varnish", b"32770 3", Verdict.HIT),
-        (b"x-varnish", b"32770", Verdict.MISS),
+        (b"cache-status", b"edge; hit; ttl=-30", CacheResult.HIT),
+        (b"cache-status", b"parent; hit, edge; fwd=uri-miss; stored", CacheResult.MISS),
+        (b"cache-status", b'"a, b; hit"; fwd=stale; fwd-status=304', CacheResult.MISS),
+        (b"cache-status", b"edge; fwd=uri-miss; collapsed", CacheResult.COLLAPSED),
+        (b"cache-status", b"edge; fwd=uri-miss; collapsed=?0", CacheResult.MISS),
+        (b"cache-status", b";;", CacheResult.UNLABELLED),
+        (b"x-cache", b"Hit from cloudfront", CacheResult.HIT),
+        (b"x-cache", b"RefreshHit from cloudfront", CacheResult.MISS),
+        (b"x-cache", b"MISS from hit.example", CacheResult.MISS),
+        (b"x-cache", b"MISS, HIT", CacheResult.HIT),
+        (b"x-cache", b"HIT, MISS", CacheResult.MISS),
+        (b"x-cache", b"TCP_MEM_HIT", CacheResult.HIT),
+        (b"x-cache-status", b"UPDATING", CacheResult.HIT),
+        (b"x-cache-status", b"EXPIRED", CacheResult.MISS),
+        (b"x-varnish", b"32770 3", CacheResult.HIT),
+        (b"x-varnish", b"32770", CacheResult.MISS),
     ],
 )
-def test_the_nearest_caches_verdict_is_read(name, value, verdict):
-    assert verdict_of({name: value}) is verdict
+def test_the_nearest_caches_result_is_read(name, value, result):
+    assert cache_result_of({name: value}) is result
 
 
 def test_the_tallies_of_workers_add_up():
     quick, slow = Tally(elapsed_s=2), Tally(elapsed_s=3)
-    for tally, verdict, seconds in [(quick, Verdict.HIT, 0.001)] * 3 + [(slow, Verdict.MISS, 2)]:
-        tally.verdicts[verdict] += 1
+    for tally, result, seconds in [(quick, CacheResult.HIT, 0.001)] * 3 + [
+        (slow, CacheResult.MISS, 2)
+    ]:
+        tally.cache_results[result] += 1
         tally.latency.record(seconds)
     both = pickle.loads(pickle.dumps(quick)) + pickle.loads(pickle.dumps(slow))
     assert (both.requests, both.miss_ratio, both.elapsed_s) == (4, 0.25, 3)

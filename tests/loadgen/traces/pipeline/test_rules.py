@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from loadgen.traces.pipeline import external_sort
-from loadgen.traces.pipeline.external_sort import Sorter
+from loadgen.traces.pipeline.external_sort import ExternalSorter
 from loadgen.traces.report import Skip
 from tests.loadgen.traces.samples import (
     REQUESTS,
@@ -136,7 +136,7 @@ def test_the_external_sort_is_exactly_a_stable_sort(monkeypatch, seed):
     slope, jitter = draw.choice((-1, 0, 0.1, 1)), draw.choice((1, 5, 50))
     rows = [(int(slope * row) + draw.randrange(jitter), row) for row in range(300)]
     records = np.array(rows, [("time", "f8"), ("row", "i8")])
-    sorter = Sorter(records.dtype, run_records=draw.randint(1, 40))
+    sorter = ExternalSorter(records.dtype, run_records=draw.randint(1, 40))
     for part in np.array_split(records, 70):
         sorter.add(part)
     assert np.concatenate(list(sorter.finish().blocks())).tolist() == sorted(rows)

@@ -34,7 +34,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Contest:
+class SideBySide:
     trace: Trace
     origin_url: str
     capacity_bytes: int
