@@ -21,7 +21,7 @@ from flashemu.parsing.units import format_duration, format_size
 from loadgen.csvfile import csv_file, escape_formula
 from loadgen.simulation import simulator
 from loadgen.simulation.preparation import prepare
-from loadgen.workloads.base import Watched, Workload
+from loadgen.workloads.base import Workload, WorkloadWithProgress
 from policies.registry import Feature, supports
 from policies.settings import PolicySettings
 
@@ -73,7 +73,7 @@ def simulate(
 
     with _write_log(write_log, workload) as on_write, progress_bar() as bar:
         task = bar.add_task("Simulating", total=report.requests if report else traffic.count)
-        watched = Watched(workload, lambda requests: bar.advance(task, requests))
+        watched = WorkloadWithProgress(workload, lambda requests: bar.advance(task, requests))
         result = simulator.simulate(watched, policy, flash, on_write)
 
     figures = _figures(result, settings) | {"device": device.value}

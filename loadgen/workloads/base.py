@@ -72,7 +72,7 @@ class RescaledWorkload:
 
 
 @dataclass(frozen=True)
-class Watched:
+class WorkloadWithProgress:
     """Another workload, which tells `on_progress` the size of each batch that has been used."""
 
     original: Workload

@@ -143,12 +143,16 @@ def test_a_small_cache_pays_what_the_markov_chain_predicts():
     plan, trace = solve(catalogue, settings), Trace.of(workload)
     missed = []
 
-    class Watched(DareDelta):
+    class WorkloadWithProgress(DareDelta):
         def on_miss(self, key, *details):
             missed.append(key)
             return super().on_miss(key, *details)
 
-    simulate(trace, Watched(with_plan(settings, catalogue, trace.names)), IdealDevice(QUADRATIC))
+    simulate(
+        trace,
+        WorkloadWithProgress(with_plan(settings, catalogue, trace.names)),
+        IdealDevice(QUADRATIC),
+    )
     paid_per_s = plan.miss_damages[missed].sum() / trace.times_s[-1]
     assert paid_per_s == pytest.approx(plan_eviction_costs(plan, 2).rule, rel=0.015)
 
