@@ -9,6 +9,7 @@ from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json
 from darecache.signals import stop_requests
 from flashemu.parsing.units import parse_duration
+from loadgen.workloads.slices import whole_objects
 from policies.names import request_target
 
 
@@ -36,8 +37,9 @@ def origin(
     delay_s = parsed("--delay", parse_duration, delay)
     max_age_s = parsed("--max-age", parse_duration, max_age)
     workload = traffic.workload()
-    sizes = dict(zip(map(request_target, workload.names), workload.sizes, strict=True))
-    uniform = {} if len(set(sizes.values())) > 1 else {"default_size_bytes": workload.sizes[0]}
+    sizes = {request_target(name): size_bytes for name, size_bytes in whole_objects(workload)}
+    distinct = set(sizes.values())
+    uniform = {"default_size_bytes": distinct.pop()} if len(distinct) == 1 else {}
     server = Origin(host, port, sizes=sizes, delay_s=delay_s, max_age_s=max_age_s, **uniform)
 
     async def serve() -> None:

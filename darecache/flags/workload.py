@@ -11,6 +11,7 @@ from darecache.flags.groups import parsed
 from darecache.output import note
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import parse_duration, parse_size
+from flashemu.slicing import DEFAULT_SLICE_BYTES, parse_slice_size
 from loadgen.traces.options import (
     DateOrder,
     TimeUnit,
@@ -24,6 +25,7 @@ from loadgen.traces.writer import save_trace
 from loadgen.workloads.base import RescaledWorkload, Workload
 from loadgen.workloads.patterns import BurstyWorkload, Pattern, ShiftingWorkload
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
+from loadgen.workloads.slices import SlicedWorkload, ViewingWorkload
 from loadgen.workloads.zipf import MOST_OBJECTS, ZipfWorkload, require_rate
 
 if TYPE_CHECKING:
@@ -75,10 +77,13 @@ class WorkloadFlags:
         bool, _option(None, "Every object has size 1, and capacity counts objects.", "--unit-size")
     ] = False
     pattern: Annotated[
-        Pattern | None, _option(None, "Steady (default), short-lived or shifting popularity.")
+        Pattern | None, _option(None, "How popularity changes (steady), or viewers of video.")
     ] = None
     period: Annotated[
         str | None, _option("DURATION", "bursty: an object's mean life. shifting: between shifts.")
+    ] = None
+    slice_size: Annotated[
+        str | None, _option("SIZE", "Cut large objects into slices, as serve does at 1MiB.")
     ] = None
     save_trace: Annotated[
         Path | None, _option("FILE", "Also save the workload as CSV (.gz, .bz2, .xz, .zst).")
@@ -115,9 +120,10 @@ class WorkloadFlags:
     def workload_and_report(self) -> "tuple[Workload, ReadReport | None]":
         """How a trace was read is also told on standard error."""
         if self.unit_size:
-            self._refuse(("object_size", "size_law"), "with --unit-size")
+            self._refuse(("object_size", "size_law", "slice_size"), "with --unit-size")
         self.protect_trace("--save-trace", self.save_trace)
         workload, report = self._read(self.trace) if self.trace else (self._generate(), None)
+        workload = self._sliced(workload)
         if self.save_trace:
             save_trace(workload, self.save_trace)
         return workload, report
@@ -144,14 +150,25 @@ class WorkloadFlags:
             raise InputError("--object-size must be at least 1 byte")
         return size_bytes
 
+    def _sliced(self, workload: Workload) -> Workload:
+        slice_bytes = parsed("--slice-size", parse_slice_size, self.slice_size)
+        if self.pattern != Pattern.VIEWING:
+            return SlicedWorkload(workload, slice_bytes) if slice_bytes else workload
+        if slice_bytes == 0 or self.unit_size:
+            raise InputError(
+                "--pattern viewing needs objects with sizes, and a --slice-size above 0"
+            )
+        return ViewingWorkload(workload, slice_bytes or DEFAULT_SLICE_BYTES, self.seed)
+
     def _generate(self) -> Workload:
         self._refuse(_READER_FLAGS, "without --trace")
         alpha = 0.85 if self.zipf is None else self.zipf
         objects, requests = self.objects or 1000, self.count
         law = self.size_law or SizeLaw.FIXED
-        sizes = draw_sizes(law, self._object_bytes() or 4096, objects, self.seed)
+        usual_bytes = 64 * 2**20 if self.pattern == Pattern.VIEWING else 4096
+        sizes = draw_sizes(law, self._object_bytes() or usual_bytes, objects, self.seed)
         shared: dict[str, Any] = {"seed": self.seed, "rate_per_s": self.rate, "size_bytes": sizes}
-        if self.pattern in (None, Pattern.STEADY):
+        if self.pattern in (None, Pattern.STEADY, Pattern.VIEWING):
             self._refuse(("period",), "without --pattern bursty or shifting")
             return ZipfWorkload(alpha, objects, requests, **shared)
         changing = BurstyWorkload if self.pattern == Pattern.BURSTY else ShiftingWorkload

@@ -30,6 +30,7 @@ class Origin:
         max_age_s: float = YEAR_S,
     ) -> None:
         self.requests = 0
+        self.sent_bytes = 0
         self._host, self._port = host, port
         self._sizes = sizes or {}
         self._default_size_bytes = default_size_bytes
@@ -82,18 +83,40 @@ class Origin:
         headers = {"Cache-Control": self._cache_control, "ETag": f'"{version}"'}
         if any(known.value in (version, "*") for known in request.if_none_match or ()):
             return web.Response(status=304, headers=headers)
+        status, offsets = 200, range(size_bytes)
+        if (asked := _asked_range(request, headers["ETag"])) is not None:
+            status, offsets = 206, offsets[asked]
+            if not offsets:
+                return web.Response(status=416, headers={"Content-Range": f"bytes */{size_bytes}"})
+            headers["Content-Range"] = f"bytes {offsets.start}-{offsets[-1]}/{size_bytes}"
         headers |= {
+            "Accept-Ranges": "bytes",
             "Content-Type": "application/octet-stream",
-            "Content-Length": str(size_bytes),
+            "Content-Length": str(len(offsets)),
             SIZE_HEADER: str(size_bytes),
         }
         if request.method == "HEAD":
             return web.Response(headers=headers)
-        if size_bytes <= _CHUNK_BYTES:
-            return web.Response(body=body.part(0, size_bytes), headers=headers)
-        response = web.StreamResponse(headers=headers)
+        if len(offsets) <= _CHUNK_BYTES:
+            self.sent_bytes += len(offsets)
+            part = body.part(offsets.start, offsets.stop)
+            return web.Response(status=status, body=part, headers=headers)
+        response = web.StreamResponse(status=status, headers=headers)
         with contextlib.suppress(ConnectionError):
             await response.prepare(request)
-            for start in range(0, size_bytes, _CHUNK_BYTES):
-                await response.write(body.part(start, min(start + _CHUNK_BYTES, size_bytes)))
+            for start in offsets[::_CHUNK_BYTES]:
+                part = body.part(start, min(start + _CHUNK_BYTES, offsets.stop))
+                self.sent_bytes += len(part)
+                await response.write(part)
         return response
+
+
+def _asked_range(request: web.BaseRequest, etag: str) -> slice | None:
+    """The one range of a GET. RFC 9110 §14.2 lets a server ignore any other."""
+    headers = request.headers
+    if request.method != "GET" or "Range" not in headers or headers.get("If-Range", etag) != etag:
+        return None
+    try:
+        return request.http_range
+    except ValueError:
+        return None

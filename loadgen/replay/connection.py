@@ -26,6 +26,8 @@ class Exchange:
     host: str
     target: str
     size_bytes: int
+    offsets: range | None = None
+    """The range to ask for, if not the whole."""
     sent_s: float = 0.0
     status: int = 0
     headers: dict[bytes, bytes] = field(default_factory=dict)
@@ -49,8 +51,10 @@ class Connection(asyncio.Protocol):
     def send(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self.heard_s = exchange.sent_s = time.monotonic()
+        part = exchange.offsets
+        ranged = f"Range: bytes={part.start}-{part[-1]}\r\n" if part else ""
         self._transport.write(
-            f"GET {exchange.target} HTTP/1.1\r\nHost: {exchange.host}\r\n"
+            f"GET {exchange.target} HTTP/1.1\r\nHost: {exchange.host}\r\n{ranged}"
             f"User-Agent: darecache-load\r\n{SIZE_HEADER}: {exchange.size_bytes}\r\n\r\n".encode()
         )
 
@@ -94,12 +98,14 @@ class Connection(asyncio.Protocol):
     def on_headers_complete(self) -> None:
         if exchange := self._exchange:
             exchange.status = self._parser.get_status_code()
-            if exchange.status == 200 and _SIZE_HEADER in exchange.headers:
+            if exchange.status == 200:
+                exchange.offsets = None
+            if exchange.status in (200, 206) and _SIZE_HEADER in exchange.headers:
                 exchange.expected = Body(exchange.target)
 
     def on_body(self, chunk: bytes) -> None:
         if exchange := self._exchange:
-            start = exchange.received_bytes
+            start = exchange.received_bytes + (exchange.offsets.start if exchange.offsets else 0)
             exchange.received_bytes += len(chunk)
             if exchange.expected and chunk != exchange.expected.part(start, start + len(chunk)):
                 exchange.wrong_body = True
@@ -112,7 +118,9 @@ class Connection(asyncio.Protocol):
             exchange.status = 0
             exchange.headers.clear()
         else:
-            if exchange.expected:
+            if exchange.expected and exchange.offsets:
+                exchange.wrong_body |= exchange.received_bytes != len(exchange.offsets)
+            elif exchange.expected:
                 size = b"%d" % exchange.received_bytes
                 exchange.wrong_body |= size != exchange.headers[_SIZE_HEADER]
             self._exchange = None

@@ -116,4 +116,5 @@ class Pool:
                 tally.bytes_missed += exchange.received_bytes
             if exchange.expected:
                 tally.verified_bodies += 1
-                tally.other_sizes += exchange.received_bytes != exchange.size_bytes
+                whole = exchange.offsets is None
+                tally.other_sizes += whole and exchange.received_bytes != exchange.size_bytes

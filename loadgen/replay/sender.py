@@ -12,6 +12,7 @@ from loadgen.replay.pool import Pool, connect_failure
 from loadgen.replay.schedule import Due, Schedule
 from loadgen.replay.tally import Tally
 from loadgen.workloads.base import Workload
+from loadgen.workloads.slices import SliceName
 from policies.names import request_target
 
 Watcher = Callable[[int], bool]
@@ -98,6 +99,9 @@ class _Sender:
                 # Against a hung server, timing out a poolful at a time would take days.
                 tally.errors["timeout"] += 1
                 tally.latency.record(now_s - due_s)
+            elif isinstance(name, SliceName):
+                address = self._address_of(name.whole)
+                pool.send(Exchange(due_s, *address, name.whole_bytes, name.offsets))
             else:
                 pool.send(Exchange(due_s, *self._address_of(name), size_bytes))
 

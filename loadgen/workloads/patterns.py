@@ -19,6 +19,7 @@ class Pattern(StrEnum):
     STEADY = "steady"
     BURSTY = "bursty"
     SHIFTING = "shifting"
+    VIEWING = "viewing"
 
 
 class _ChangingWorkload(ZipfWorkload):
