@@ -66,6 +66,23 @@ class Stored:
     retention_s: float
 
 
+class Exclusion(Enum):
+    BYPASS = "rule-bypass"
+    BYPASS_COOKIES = "rule-bypass-cookies"
+    LIFETIME = "rule-lifetime"
+    """A lifetime of 0, for a response that cannot be validated."""
+    AMBIGUOUS_PATH = "rule-ambiguous-path"
+
+
+@dataclass(frozen=True, slots=True)
+class KeptOut:
+    """The operator's rules kept a response out of the store."""
+
+    why: Exclusion
+    rule: str | None = None
+    """Its name, or else its number."""
+
+
 class LocalAnswer(Enum):
     """Why this cache answered by itself, with neither the store nor the origin."""
 

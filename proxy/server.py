@@ -25,6 +25,7 @@ from proxy.handling.handler import RequestHandler
 from proxy.handling.lookup import Finder
 from proxy.http.directives import LONGEST_DELTA_S
 from proxy.http.forwarding import Identity
+from proxy.http.rules import Rules
 from proxy.http.storing import StoringRules
 from proxy.settings import Address, ProxySettings
 from proxy.store.content import ContentStore
@@ -41,9 +42,9 @@ _CONNECTIONS_PER_TURN = 1000
 _DRAIN_POLL_S = 0.01
 
 
-def _storing_rules(settings: ProxySettings) -> StoringRules:
+def _storing_rules(settings: ProxySettings, rules: Rules) -> StoringRules:
     if_error_s = min(int(settings.stale_if_error), LONGEST_DELTA_S)
-    return StoringRules(settings.default_lifetime, if_error_s, settings.store_set_cookie)
+    return StoringRules(settings.default_lifetime, if_error_s, settings.store_set_cookie, rules)
 
 
 class CacheServer:
@@ -66,7 +67,8 @@ class CacheServer:
         in_flight: InFlightTable[Fetch] = InFlightTable(counters)
         store = ContentStore(device, policy, steady, counters, settings.limits.variants)
         router = Router(settings, identity, steady, counters)
-        purger = Purger(store, in_flight, steady, counters)
+        rules = Rules(settings.rules)
+        purger = Purger(store, in_flight, steady, counters, rules)
         fetcher = Fetcher(
             FetchParts(
                 router,
@@ -74,20 +76,21 @@ class CacheServer:
                 purger,
                 in_flight,
                 HitForPass(steady),
-                _storing_rules(settings),
+                _storing_rules(settings, rules),
                 MemoryBudget(settings.limits.fetch_memory),
                 steady,
                 settings.limits.object_size,
             )
         )
         handler = RequestHandler(
+            rules,
             Finder(store, purger, steady, settings.ignore_client_refresh),
             router,
             fetcher,
             purger,
             Delivery(store, router, steady),
         )
-        hits = FastHitPath(identity.name, store, purger, steady, recorder)
+        hits = FastHitPath(identity.name, store, purger, steady, recorder, rules)
         self._frontend = Frontend(settings, identity.name, hits, handler.answer, recorder, counters)
         self._store, self._router, self._purger, self._fetcher = store, router, purger, fetcher
         self._listener: asyncio.Server | None = None

@@ -24,6 +24,8 @@ from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import parse_duration, parse_size
 
 MOST_VARIANTS = 64
+NEVER_STORED_STATUSES = frozenset({206, 304, 401, 407, 412, 416, 428, 429, 431, 511})
+"""These answer something in the request that the cache key does not hold (see also RFC 6585)."""
 _HOST = r"[a-z0-9_]([a-z0-9_.-]*[a-z0-9_])?|\[[0-9a-f:.]+\]"
 _PATH_PUNCTUATION = "/%!$&'()*+,;=:@"
 
@@ -83,6 +85,51 @@ def _cache_name(text: str) -> str:
     return text
 
 
+def _host_glob(text: str) -> str:
+    glob = text.lower().removesuffix(".")
+    if not re.fullmatch(r"[a-z0-9_.*?!\[\]-]+|\[[0-9a-f:.]+\]", glob):
+        raise InputError(
+            f"{text!r} is not a host; write it like example.com or *.example.com, in ASCII and "
+            "with no scheme or port"
+        )
+    return glob
+
+
+def _path_glob(text: str) -> str:
+    if not text.startswith(("/", "*")):
+        raise InputError(f"{text!r} is not a path; write it like /images/* or *.css")
+    if re.search(r"\?.*=", text):
+        raise InputError(f"{text!r} has a query, and a rule matches only the path")
+    return text
+
+
+def _name_glob(text: str) -> str:
+    if not text or re.search(r"[=&;,\s]", text):
+        raise InputError(f'{text!r} is not one name; write a list like ["utm_*", "gclid"]')
+    return text
+
+
+def _by_status(value: object) -> object:
+    if not isinstance(value, dict):
+        raise InputError('must be a table by status, like { 200 = "1h", 404 = "1m" }')
+    for status in map(str, value):
+        if not re.fullmatch(r"[2-5][0-9][0-9]", status):
+            raise InputError(f"{status!r} is not a status from 200 to 599")
+        if int(status) in NEVER_STORED_STATUSES:
+            raise InputError(f"a response with status {status} is never stored")
+    return value
+
+
+def _codings(value: object) -> tuple[str, ...]:
+    if isinstance(value, bool):
+        return ("gzip",) if value else ()
+    if isinstance(value, list | tuple) and all(
+        isinstance(coding, str) and re.fullmatch(r"[A-Za-z0-9-]+", coding) for coding in value
+    ):
+        return tuple(dict.fromkeys(coding.lower() for coding in value))
+    raise InputError('must be true, false, or a list of codings like ["br", "gzip"]')
+
+
 def _seconds(value: object) -> float:
     return parse_duration(str(value))
 
@@ -100,6 +147,7 @@ Seconds = Annotated[float, BeforeValidator(_seconds)]
 Timeout = Annotated[Seconds, Field(gt=0)]
 Size = Annotated[int, BeforeValidator(_bytes)]
 Network = Annotated[IPv4Network | IPv6Network, PlainValidator(_network), PlainSerializer(str)]
+NameGlobs = tuple[Annotated[str, AfterValidator(_name_glob)], ...]
 
 
 class Section(BaseModel):
@@ -137,6 +185,23 @@ class Route(Section):
     """Point a Location that names the upstream back at this cache."""
 
 
+class Rule(Section):
+    """A key that is None leaves in force what an earlier rule said."""
+
+    host: Annotated[str, AfterValidator(_host_glob)] = "*"
+    path: Annotated[str, AfterValidator(_path_glob)] = "*"
+    name: Annotated[str, AfterValidator(_cache_name)] | None = None
+    """What Cache-Status calls the rule, in place of its number."""
+    ignore_query: NameGlobs | None = None
+    strip_cookies: NameGlobs | None = None
+    bypass_cookies: NameGlobs | None = None
+    bypass: bool | None = None
+    lifetime: Annotated[dict[int, Seconds], BeforeValidator(_by_status)] | None = None
+    stale_if_error: Seconds | None = None
+    normalize_encoding: Annotated[bool | tuple[str, ...], PlainValidator(_codings)] | None = None
+    """Held as the codings that the origin may be offered."""
+
+
 class Tls(Section):
     cert_file: Path
     key_file: Path | None = None
@@ -169,6 +234,7 @@ class Timeouts(Section):
 class ProxySettings(Section):
     listen: ListenAddress = Address("127.0.0.1", 8080)
     routes: tuple[Route, ...] = Field(min_length=1)
+    rules: tuple[Rule, ...] = ()
     tls: Tls | None = None
     name: Annotated[str, AfterValidator(_cache_name)] = "darecache"
     """What this cache calls itself in Cache-Status and Via."""

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 from pydantic import BaseModel
 
@@ -17,6 +17,7 @@ VERSION = 1
 PREFIX = "DARECACHE_"
 FILE_VARIABLE = f"{PREFIX}CONFIG"
 _ROUTES_NEED_A_FILE = "only a configuration file can hold routes; for one site, set origin"
+_RULES_NEED_A_FILE = "only a configuration file can hold rules"
 
 
 @dataclass
@@ -78,6 +79,8 @@ class _FileReader:
         place = self.places.setdefault(at, f"{self._path}: {dotted(at)}")
         if shape.table is not None:
             return self.table(shape.table, value, at) if isinstance(value, dict) else value
+        if get_origin(shape.item) is dict:
+            return value
         if isinstance(value, dict):
             raise InputError(f"{place}: takes a value, not a table")
         if isinstance(value, bool) and shape.item is not bool:
@@ -90,7 +93,9 @@ class _FileReader:
         return value
 
     def _hint(self, wrong: str, known: Iterable[str], at: KeyPath) -> str:
-        tables = dict(homes(self._root)) | {"version": ""}
+        # Of keys with one name, such as `lifetime`, the outermost is the likeliest.
+        outermost_last = sorted(homes(self._root), key=lambda home: not home[1])
+        tables = dict(outermost_last) | {"version": ""}
         here = ".".join(step for step in at if isinstance(step, str))
         # A key of this table wins a tie with one of another.
         name = nearest(wrong, [*known, *tables])
@@ -111,6 +116,8 @@ def from_environment(model: type[BaseModel], environment: Mapping[str, str]) -> 
             continue
         if name.startswith(f"{PREFIX}ROUTES"):
             raise InputError(f"{name}: {_ROUTES_NEED_A_FILE}")
+        if name.startswith(f"{PREFIX}RULES"):
+            raise InputError(f"{name}: {_RULES_NEED_A_FILE}")
         if name not in known:
             hint = nearest(name, [*known, FILE_VARIABLE])
             raise InputError(f"{name}: no such variable; did you mean {hint}?")
@@ -142,6 +149,8 @@ def from_flags(
             raise InputError(f"{place}: write KEY=VALUE, as in timeouts.drain=30s")
         if re.match(r"routes?\b", key):
             raise InputError(f"{place}: {_ROUTES_NEED_A_FILE}")
+        if re.match(r"rules?\b", key):
+            raise InputError(f"{place}: {_RULES_NEED_A_FILE}")
         if key not in known:
             raise InputError(f"{place}: no such key; did you mean {nearest(key, known)}?")
         path, shape = known[key]

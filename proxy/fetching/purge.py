@@ -9,6 +9,7 @@ from flashemu.parsing.errors import InputError
 from proxy.clock import SteadyClock
 from proxy.fetching.in_flight import F, InFlightTable
 from proxy.http.messages import RefusalError
+from proxy.http.rules import Rules
 from proxy.http.urls import SCHEMES, host_of, site_of
 from proxy.outcomes import MissCause
 from proxy.store.content import ContentStore
@@ -26,6 +27,7 @@ class _Purge:
     host: bytes | None
     sites: frozenset[bytes] | None
     """Set when a port was named."""
+    rules: Rules
     removed: int = 0
 
     def covers_site(self, site: bytes) -> bool:
@@ -33,29 +35,41 @@ class _Purge:
 
     def covers(self, url: bytes) -> bool:
         site = _site_part(url)
-        target = url[len(site) :]
-        named = target.startswith(self.targets) if self.is_prefix else target in self.targets
-        return named and self.covers_site(site)
+        target, named = url[len(site) :], self.targets_on(site)
+        if self.is_prefix and target not in named:
+            # What a rule leaves of /a?utm_source=x must not cover /about.
+            starts = (t if t in self.targets or b"?" in t else t + b"?" for t in named)
+            return target.startswith(tuple(starts)) and self.covers_site(site)
+        return target in named and self.covers_site(site)
+
+    def targets_on(self, site: bytes) -> tuple[bytes, ...]:
+        """As they were given, and as a lookup on this site would spell them."""
+        if not self.rules:
+            return self.targets
+        keys = {self.rules.treatment(site, each).target(each) for each in self.targets}
+        return tuple({*keys, *self.targets})
 
 
 def _site_part(url: bytes) -> bytes:
     return url[: url.find(b"/", len(b"https://"))]
 
 
-def _parse(target: str, host: str | None, is_prefix: bool) -> _Purge:
+def _parse(target: str, host: str | None, is_prefix: bool, rules: Rules) -> _Purge:
     if not target.startswith("/"):
         raise InputError(f"{target!r} is not a path: it must start with /")
     named = target.encode("utf-8", "surrogateescape")
     # Some clients send bytes outside ASCII as they are, and an operator means that copy too.
     targets = tuple({named, _ESCAPED_HIGH_BYTE.sub(lambda m: bytes([int(m[1], 16)]), named)})
     if host is None:
-        return _Purge(targets, is_prefix, None, None)
+        return _Purge(targets, is_prefix, None, None, rules)
     try:
         sites = [site_of(scheme, host.encode()) for scheme in SCHEMES]
     except (RefusalError, UnicodeError):
         raise InputError(f"{host!r} is not a host name or an address") from None
     name = host_of(sites[0])
-    return _Purge(targets, is_prefix, name, None if len(name) == len(host) else frozenset(sites))
+    return _Purge(
+        targets, is_prefix, name, None if len(name) == len(host) else frozenset(sites), rules
+    )
 
 
 class Purger:
@@ -67,7 +81,9 @@ class Purger:
         in_flight: InFlightTable[F],
         clock: SteadyClock,
         counters: Counters,
+        rules: Rules,
     ) -> None:
+        self.rules = rules
         self._store = store
         self._in_flight = in_flight
         self._clock = clock
@@ -93,12 +109,13 @@ class Purger:
 
     def invalidate(self, authority: bytes, target: bytes) -> None:
         for scheme in SCHEMES:
-            url = site_of(scheme, authority) + target
+            site = site_of(scheme, authority)
+            url = site + self.rules.treatment(site, target).target(target)
             self._in_flight.mark_purged(url)
             self._counters.invalidated += self._store.remove_url(url)
 
     async def purge(self, target: str, host: str | None, is_prefix: bool) -> int:
-        purge = _parse(target, host, is_prefix)
+        purge = _parse(target, host, is_prefix, self.rules)
         for url in filter(purge.covers, self._in_flight.urls()):
             self._in_flight.mark_purged(url)
         knows_sites = self._has_walked and len(self._sites) < _MOST_SITES
@@ -108,7 +125,8 @@ class Purger:
             await asyncio.shield(self._walk(purge))
         else:
             for site in filter(purge.covers_site, purge.sites or self._sites):
-                purge.removed += sum(self._store.remove_url(site + t) for t in purge.targets)
+                urls = (site + target for target in purge.targets_on(site))
+                purge.removed += sum(map(self._store.remove_url, urls))
             self._counters.purged += purge.removed
         return purge.removed
 

@@ -7,6 +7,7 @@ from proxy.clock import SteadyClock
 from proxy.fetching.purge import Purger
 from proxy.http.cache_status import hit_template
 from proxy.http.messages import Request
+from proxy.http.rules import Rules
 from proxy.http.validation import CLIENT_VALIDATORS, ORIGIN_PRECONDITIONS
 from proxy.outcomes import Result
 from proxy.store.content import ContentStore
@@ -28,7 +29,9 @@ class FastHitPath:
         purger: Purger,
         clock: SteadyClock,
         recorder: Recorder,
+        rules: Rules,
     ) -> None:
+        self._apply_rules = rules.apply if rules else None
         self._ending = hit_template(name) + b"\r\nAge: %d\r\n\r\n"
         self._find = store.find
         self._hit = store.hit
@@ -45,6 +48,7 @@ class FastHitPath:
             or request.body_bytes != 0
             or self._purges
             or not _NEED_THE_FULL_RULES.isdisjoint(request.headers)
+            or (self._apply_rules is not None and self._apply_rules(request))
         ):
             return False
         now_s = self._now_s()

@@ -1,4 +1,4 @@
-"""The steps of every request that is not a fast hit: look up, route, fetch and deliver.
+"""The steps of every request that is not a fast hit: rules, look up, route, fetch and deliver.
 
 Validation and admission belong to the fetch, since they happen once for all who share it.
 """
@@ -22,10 +22,11 @@ from proxy.http.cache_status import CacheStatus, Forwarded
 from proxy.http.forwarding import hops_left
 from proxy.http.messages import RefusalError
 from proxy.http.reuse import Reuse
+from proxy.http.rules import Rules
 from proxy.http.urls import invalidated_targets
 from proxy.http.validation import ORIGIN_PRECONDITIONS
 from proxy.net.body_pipe import BodyPipe
-from proxy.outcomes import LocalAnswer, Result
+from proxy.outcomes import KeptOut, LocalAnswer, Result
 from proxy.upstream.connection import UpstreamError
 from proxy.upstream.router import Router
 
@@ -35,8 +36,15 @@ _MOST_WAITS = 2
 
 class RequestHandler:
     def __init__(
-        self, finder: Finder, router: Router, fetcher: Fetcher, purger: Purger, delivery: Delivery
+        self,
+        rules: Rules,
+        finder: Finder,
+        router: Router,
+        fetcher: Fetcher,
+        purger: Purger,
+        delivery: Delivery,
     ) -> None:
+        self._rules = rules
         self._finder = finder
         self._router = router
         self._fetcher = fetcher
@@ -45,9 +53,12 @@ class RequestHandler:
 
     async def answer(self, writer: ResponseWriter, body: BodyPipe | None) -> None:
         request = writer.request
+        kept_out = self._rules.apply(request) if self._rules else None
         try:
             if request.method not in ("GET", "HEAD"):
                 await self._pass(writer, body, Forwarded.METHOD)
+            elif kept_out is not None:
+                await self._pass(writer, body, Forwarded.BYPASS, kept_out)
             elif body or request.wants_websocket or request.headers.keys() & ORIGIN_PRECONDITIONS:
                 await self._pass(writer, body, Forwarded.BYPASS)
             else:
@@ -121,7 +132,13 @@ class RequestHandler:
                 assert_never(outcome)
         return None
 
-    async def _pass(self, writer: ResponseWriter, body: BodyPipe | None, why: Forwarded) -> None:
+    async def _pass(
+        self,
+        writer: ResponseWriter,
+        body: BodyPipe | None,
+        why: Forwarded,
+        kept_out: KeptOut | None = None,
+    ) -> None:
         """Forward a request that neither reads the cache nor fills it."""
         request = writer.request
         route = self._router.route_for(request)
@@ -132,4 +149,4 @@ class RequestHandler:
         response = await self._router.send(route, request, body=body, on_interim=writer.interim)
         for target in invalidated_targets(request, response.head):
             self._purger.invalidate(request.authority, target)
-        await send_through(writer, response, CacheStatus(why), Result.PASS)
+        await send_through(writer, response, CacheStatus(why, kept_out), Result.PASS)

@@ -5,9 +5,9 @@ from enum import Enum
 
 from policies.base import Bypass
 from proxy.http.storing import Unstorable
-from proxy.outcomes import LocalAnswer, NotStored, OriginFault, Stored
+from proxy.outcomes import KeptOut, LocalAnswer, NotStored, OriginFault, Stored
 
-Detail = Stored | NotStored | Unstorable | Bypass | OriginFault | LocalAnswer
+Detail = Stored | NotStored | Unstorable | KeptOut | Bypass | OriginFault | LocalAnswer
 
 _HIT = b"; hit"
 _TTL = b"; ttl=%d"
@@ -57,6 +57,9 @@ def hit_template(name: bytes) -> bytes:
 def _parameters_of(detail: Detail) -> bytes:
     if isinstance(detail, Stored):
         return b"; stored; retention=" + (b"%.3f" % detail.retention_s).rstrip(b"0").rstrip(b".")
+    if isinstance(detail, KeptOut):
+        rule = f"; rule={detail.rule}" if detail.rule else ""
+        return f"; detail={detail.why.value}{rule}".encode()
     if isinstance(detail, OriginFault):
         return b"; detail=origin-" + detail.value.replace("_", "-").encode()
     return b"; detail=" + detail.value.encode()

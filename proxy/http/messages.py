@@ -63,6 +63,8 @@ class Request:
     body_bytes: int | None = 0
     """None for a chunked body."""
     wants_websocket: bool = False
+    received_target: bytes | None = None
+    """What the client sent, if a rule has taken something out of `target`."""
 
     @property
     def url(self) -> bytes:

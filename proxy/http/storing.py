@@ -1,11 +1,12 @@
 """Whether a response may be stored, and how long it stays fresh (RFC 9111 §3 and §4.2)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from proxy.http.dates import parse_date
 from proxy.http.directives import (
+    LONGEST_DELTA_S,
     Directives,
     cache_control,
     cdn_cache_control,
@@ -13,16 +14,19 @@ from proxy.http.directives import (
     request_directives,
 )
 from proxy.http.messages import Head, Headers, Request, tokens
+from proxy.http.rules import Rules, Treatment
+from proxy.outcomes import KeptOut
+from proxy.settings import NEVER_STORED_STATUSES
 
 _HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
 _DEFAULT_LIFETIME_STATUSES = frozenset({200, 203, 204, 300, 301, 308})
 _UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 500, 502, 503, 504}
-# These answer something in the request that the cache key does not hold (see also RFC 6585).
-_NEVER_STORED_STATUSES = frozenset({206, 304, 401, 407, 412, 416, 428, 429, 431, 511})
 _HEURISTIC_FRACTION = 0.1
 _LONGEST_HEURISTIC_S = 86_400.0
 _FORBID_STALE = (b"must-revalidate", b"proxy-revalidate", b"no-cache", b"s-maxage")
 _ALLOW_AUTHORIZED = (b"public", b"must-revalidate", b"s-maxage")
+_SET_ASIDE_BY_A_RULE = (b"no-cache", b"s-maxage")
+_UNRULED = Treatment(())
 
 
 class Unstorable(StrEnum):
@@ -76,8 +80,11 @@ class StoringRules:
     default_lifetime_s: float = 0.0
     stale_if_error_s: int = 0
     store_set_cookie: bool = False
+    rules: Rules = field(default_factory=Rules)
 
-    def evaluate(self, request: Request, head: Head, arrival: Arrival) -> Freshness | Unstorable:
+    def evaluate(
+        self, request: Request, head: Head, arrival: Arrival
+    ) -> Freshness | Unstorable | KeptOut:
         headers = head.headers
         directives = cdn_cache_control(headers)
         # RFC 9213 §2.2: the targeted field displaces Expires too.
@@ -88,7 +95,15 @@ class StoringRules:
             return refusal
 
         date_s = parse_date(headers.get(b"date")) or arrival.wall_s
-        lifetime_s = _stated_lifetime_s(directives, expires, date_s)
+        initial_age_s = _initial_age_s(headers, date_s, arrival)
+        treatment = self.treatment(request)
+        ruled_s = None if _is_event_stream(head) else treatment.lifetimes_s.get(head.status)
+        if ruled_s is None:
+            lifetime_s = _stated_lifetime_s(directives, expires, date_s)
+        else:
+            # It counts from now, however old the origin says that the response is.
+            lifetime_s = ruled_s and ruled_s + initial_age_s
+            directives = {k: v for k, v in directives.items() if k not in _SET_ASIDE_BY_A_RULE}
         if lifetime_s is None:
             if head.status not in _HEURISTIC_STATUSES and b"public" not in directives:
                 return Unstorable.NO_LIFETIME
@@ -102,16 +117,26 @@ class StoringRules:
         # s-maxage implies proxy-revalidate, but an origin that names a window beside it means it.
         if no_cache or b"must-revalidate" in directives or b"proxy-revalidate" in directives:
             while_revalidate_s = if_error_s = 0
+        if treatment.stale_if_error_s is not None and lifetime_s > 0 and not no_cache:
+            if_error_s = min(math.ceil(treatment.stale_if_error_s), LONGEST_DELTA_S)
         freshness = Freshness(
-            arrival.now_s - _initial_age_s(headers, date_s, arrival),
+            arrival.now_s - initial_age_s,
             0.0 if no_cache else lifetime_s,
             while_revalidate_s or 0,
             if_error_s or 0,
             forbids_stale,
-            not directives.keys().isdisjoint(_ALLOW_AUTHORIZED),
+            not directives.keys().isdisjoint(_ALLOW_AUTHORIZED if ruled_s is None else [b"public"]),
             b"etag" in headers or b"last-modified" in headers,
         )
-        return freshness if freshness.useful_s(arrival.now_s) > 0 else Unstorable.NO_LIFETIME
+        if freshness.useful_s(arrival.now_s) > 0:
+            return freshness
+        return (ruled_s is not None and treatment.without_lifetime) or Unstorable.NO_LIFETIME
+
+    def treatment(self, request: Request) -> Treatment:
+        """How long a response to credentials may be shared is for the origin alone to say."""
+        if not self.rules or b"authorization" in request.headers:
+            return _UNRULED
+        return self.rules.treatment(request.site, request.target)
 
     def _refusal(self, request: Request, head: Head, directives: Directives) -> Unstorable | None:
         """§3. `private` that names fields is taken to cover the whole response."""
@@ -119,7 +144,7 @@ class StoringRules:
             return Unstorable.REQUEST_NO_STORE
         if b"authorization" in request.headers and directives.keys().isdisjoint(_ALLOW_AUTHORIZED):
             return Unstorable.AUTHORIZATION
-        if head.status in _NEVER_STORED_STATUSES:
+        if head.status in NEVER_STORED_STATUSES:
             return Unstorable.STATUS
         if b"must-understand" in directives:
             if head.status not in _UNDERSTOOD_STATUSES:
@@ -136,7 +161,7 @@ class StoringRules:
 
     def _guessed_lifetime_s(self, head: Head, date_s: float) -> float:
         """§4.2.2."""
-        if head.headers.get(b"content-type", b"").lower().startswith(b"text/event-stream"):
+        if _is_event_stream(head):
             return 0.0
         if b"no-cache" in tokens(head.headers.get(b"pragma", b"")):
             return 0.0
@@ -146,6 +171,10 @@ class StoringRules:
         if modified_s is None:
             return 0.0
         return min(max(date_s - modified_s, 0.0) * _HEURISTIC_FRACTION, _LONGEST_HEURISTIC_S)
+
+
+def _is_event_stream(head: Head) -> bool:
+    return head.headers.get(b"content-type", b"").lower().startswith(b"text/event-stream")
 
 
 def _stated_lifetime_s(

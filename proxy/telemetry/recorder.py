@@ -32,7 +32,7 @@ class Recorder:
                 request.peer.address,
                 request.method,
                 request.authority.decode("latin-1"),
-                request.target.decode("latin-1"),
+                (request.received_target or request.target).decode("latin-1"),
                 "HTTP/1.1" if request.is_http11 else "HTTP/1.0",
                 status,
                 body_bytes,
