@@ -15,7 +15,6 @@ from proxy.http.directives import (
 )
 from proxy.http.messages import Head, Headers, Request, tokens
 from proxy.http.rules import Rules, Treatment
-from proxy.outcomes import KeptOut
 from proxy.settings import NEVER_STORED_STATUSES
 
 _HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
@@ -82,9 +81,7 @@ class StoringRules:
     store_set_cookie: bool = False
     rules: Rules = field(default_factory=Rules)
 
-    def evaluate(
-        self, request: Request, head: Head, arrival: Arrival
-    ) -> Freshness | Unstorable | KeptOut:
+    def evaluate(self, request: Request, head: Head, arrival: Arrival) -> Freshness | Unstorable:
         headers = head.headers
         directives = cdn_cache_control(headers)
         # RFC 9213 §2.2: the targeted field displaces Expires too.
@@ -130,7 +127,7 @@ class StoringRules:
         )
         if freshness.useful_s(arrival.now_s) > 0:
             return freshness
-        return (ruled_s is not None and treatment.without_lifetime) or Unstorable.NO_LIFETIME
+        return Unstorable.NO_LIFETIME
 
     def treatment(self, request: Request) -> Treatment:
         """How long a response to credentials may be shared is for the origin alone to say."""

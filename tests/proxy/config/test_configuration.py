@@ -99,9 +99,12 @@ def test_the_environment_can_name_the_file():
     )
 
 
-def test_every_key_but_routes_has_a_variable(setup_from):
+def test_every_key_but_routes_and_rules_has_a_variable(setup_from):
     model = configuration_model()
-    assert set(model.model_fields) - {path[0] for path, _ in plain_keys(model)} == {"routes"}
+    assert set(model.model_fields) - {path[0] for path, _ in plain_keys(model)} == {
+        "routes",
+        "rules",
+    }
     service = setup_from("", {"DARECACHE_ORIGIN": "http://a.test, http://b.test"}).service
     assert [upstream.url for upstream in service.origin] == ["http://a.test", "http://b.test"]
 

@@ -117,11 +117,6 @@ async def test_a_lifetime_does_not_answer_for_a_user_with_credentials(rig):
     assert not (await cache.get("/", "Authorization: Basic eA==")).hit
 
 
-async def test_a_lifetime_of_zero_is_named(rig):
-    _, cache = await rig.pair(response(FRESH), rules=[{"lifetime": {200: 0}}])
-    assert (await cache.get()).cache == ["fwd=uri-miss", "detail=rule-lifetime", "rule=1"]
-
-
 @pytest.mark.parametrize(
     "control", ["s-maxage=10", "max-age=10, must-revalidate, stale-if-error=1"]
 )
