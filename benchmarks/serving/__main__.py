@@ -7,20 +7,25 @@ import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.serving.bench import Bench
+from benchmarks.serving.cold import cold
+from benchmarks.serving.hits import access_log, hits, rules, tls
 from benchmarks.serving.processes import origin
-from benchmarks.serving.scenarios import LONG, QUICK, Bench
+from benchmarks.serving.scenarios import connections, latency, misses, scale, soak, stream
+
+USUAL = (hits, rules, access_log, tls, misses, cold, latency, connections, stream, scale)
 
 
 def main() -> int:
-    scenarios = QUICK | LONG
+    scenarios = {each.__name__: each for each in (*USUAL, soak)}
     listing = "\n".join(f"  {name:<12} {each.__doc__}" for name, each in scenarios.items())
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog=f"scenarios (without any: {', '.join(QUICK)}):\n{listing}",
+        epilog=f"scenarios (without any, all but soak):\n{listing}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("scenario", nargs="*")
-    parser.add_argument("--seconds", type=int, default=3, help="length of one measurement")
+    parser.add_argument("--seconds", type=int, default=2, help="length of one measurement")
     parser.add_argument("--rounds", type=int, default=3, help="measurements of each server")
     parser.add_argument("--soak-seconds", type=int, default=300)
     parser.add_argument("--objects", type=int, default=1_000_000, help="for scale")
@@ -48,7 +53,7 @@ def main() -> int:
             options.soak_seconds,
             options.objects,
         )
-        met = [scenarios[name](bench) for name in options.scenario or QUICK]
+        met = [each(bench) for each in [scenarios[name] for name in options.scenario] or USUAL]
     return 0 if all(met) else 1
 
 
