@@ -1,6 +1,8 @@
-"""HTTP/1.1 framing, by aiohttp's parsers. No other module touches aiohttp's internals.
+"""HTTP/1.1 framing. No other module touches aiohttp's internals.
 
-The parsers are driven without I/O: bytes go in, and heads and pieces of body come out.
+aiohttp's parsers check a head and split it into fields, without I/O. They are never shown a body.
+Where that ends, and whether the connection goes on, is read from the fields here and nowhere else,
+so there is no second opinion to differ from.
 """
 
 import asyncio
@@ -16,6 +18,7 @@ from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
 
 from proxy.http.messages import (
     Head,
+    Headers,
     Peer,
     RefusalError,
     Request,
@@ -25,6 +28,7 @@ from proxy.http.messages import (
     without,
 )
 from proxy.http.urls import SCHEMES, site_of, split_url
+from proxy.net.chunks import ChunkDecoder, ChunkError
 
 MOST_FIELDS = 256
 _NO_LIMIT = 2**30
@@ -38,7 +42,10 @@ _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 _SHAPE_THE_REQUEST = frozenset(
     {b"connection", b"content-length", b"transfer-encoding", b"upgrade", b"x-forwarded-proto"}
 )
-_COMPRESSING_CODINGS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"})
+_MOST_LENGTH_DIGITS = 18
+_PLAIN_CODING = re.compile(rb"(?!.*(?:chunked|gzip|deflate|compress|zstd)|br\Z)[a-z0-9_.-]+")
+"""A coding that says nothing known about the bytes. Its body runs until the connection closes."""
+_CONTROLS = bytes([*range(0x20), 0x7F]).translate(None, b"\t\r\n")
 
 
 class FramingError(Exception):
@@ -46,7 +53,7 @@ class FramingError(Exception):
 
 
 class _NoFlowControl(BaseProtocol):
-    """Bodies are taken from the parser as soon as they are fed, so it has nothing to pause."""
+    """The parsers see no body, so they have nothing to pause."""
 
     def pause_reading(self) -> None:
         pass
@@ -67,7 +74,7 @@ class RequestReader:
         self._parser = self._new_parser()
         self._unread = b""
         self._remaining = 0
-        self._chunked: tuple[HttpRequestParser, StreamReader, Request] | None = None
+        self._chunked: tuple[ChunkDecoder, Request] | None = None
         self.partial_bytes = 0
         """How much has come of a head that is not yet whole."""
 
@@ -96,11 +103,14 @@ class RequestReader:
             self._keep_partial(data)
             return None
         raw, self._unread, self.partial_bytes = data[:end], data[end:], 0
+        line = _REQUEST_LINE.match(raw)
+        if not line:
+            raise RefusalError(400, "The request's first line is not well-formed HTTP/1.1.")
+        method, target = line[1].decode(), line[2]
         try:
             ((message, payload),) = self._parser.feed_data(raw)[0]
-            method, target = message.method, message.path.encode("utf-8", "surrogateescape")
         except (HttpProcessingError, ValueError):
-            method, target, message, payload = self._parse_unusual(raw)
+            message, payload = self._parse_unusual(line, raw)
         fields, peer = message.raw_headers, self._peer
         headers = headers_by_name(fields)
         site = site_of(peer.scheme, headers.get(b"host", peer.local_authority))
@@ -112,9 +122,10 @@ class RequestReader:
         ):
             _read_target(request)
             _read_framing(request, message)
-            self._remaining = request.body_bytes or 0
-            self._chunked = (self._parser, payload, request) if message.chunked else None
-            if payload is not EMPTY_PAYLOAD or message.upgrade:
+            self._remaining, self._chunked = request.body_bytes or 0, None
+            if request.body_bytes is None:
+                self._chunked = ChunkDecoder(self._limit, lenient=False), request
+            if payload is not EMPTY_PAYLOAD or b"upgrade" in headers:
                 self._parser = self._new_parser()
         return request
 
@@ -126,14 +137,13 @@ class RequestReader:
             raise RefusalError(400, "The request is not well-formed HTTP/1.1.")
         self._unread, self.partial_bytes = data, len(data)
 
-    def _parse_unusual(self, raw: bytes) -> tuple[str, bytes, RawRequestMessage, StreamReader]:
+    def _parse_unusual(
+        self, line: re.Match[bytes], raw: bytes
+    ) -> tuple[RawRequestMessage, StreamReader]:
         """The compiled parser knows a fixed list of methods, and only ASCII in a target.
 
         Neither bears on a request's framing, so it is shown stand-ins for them.
         """
-        line = _REQUEST_LINE.match(raw)
-        if not line:
-            raise RefusalError(400, "The request's first line is not well-formed HTTP/1.1.")
         method, target = line.groups()
         stand_in = method if method in (b"CONNECT", b"OPTIONS") else b"POST"
         shown = b"%b %b%b" % (stand_in, _NOT_ASCII.sub(b"x", target), raw[line.end(2) :])
@@ -144,7 +154,7 @@ class RequestReader:
             raise self._refusal(error) from None
         except ValueError:
             raise RefusalError(400, "The request is not well-formed HTTP/1.1.") from None
-        return method.decode(), target, message, payload
+        return message, payload
 
     def read_body(self, data: bytes) -> tuple[bytes, bool]:
         """More of the latest request's body, and whether that was the last."""
@@ -153,21 +163,15 @@ class RequestReader:
             data, self._unread = data[: self._remaining], data[self._remaining :]
             self._remaining -= len(data)
             return data, not self._remaining
-        parser, payload, request = self._chunked
-        # The parser does not say where a body ended. If that was short of the last byte, it has
-        # swallowed the start of another request, which the client will have to send again.
-        for piece in (data[:-1], data[-1:]):
-            if payload.is_eof():
-                request.keep_alive = False
-                break
-            try:
-                parser.feed_data(piece)
-            except HttpProcessingError as error:
-                if not payload.is_eof():
-                    raise self._refusal(error) from None
-        if isinstance(failure := payload.exception(), HttpProcessingError):
-            raise self._refusal(failure)
-        return payload.read_nowait(), payload.is_eof()
+        decoder, request = self._chunked
+        try:
+            body, behind = decoder.feed(data)
+        except ChunkError as error:
+            raise RefusalError(400, f"The request's body is malformed: {error}.") from None
+        # No real client pipelines behind chunks, and that is how a request is smuggled.
+        if behind:
+            request.keep_alive = False
+        return body, behind is not None
 
     def take_unread(self) -> bytes:
         """Whatever has come behind the latest head."""
@@ -206,24 +210,38 @@ def _read_framing(request: Request, message: RawRequestMessage) -> None:
     if message.version not in (HTTP_10, HTTP_11):
         raise RefusalError(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
     request.is_http11 = message.version == HTTP_11
-    if b"transfer-encoding" in headers:
-        only_chunked = message.chunked and headers[b"transfer-encoding"].lower() == b"chunked"
-        if not (only_chunked and request.is_http11) or b"content-length" in headers:
-            raise RefusalError(400, "The end of the request's body is ambiguous.")
-        request.body_bytes = None
+    stated, coding = headers.get(b"content-length"), headers.get(b"transfer-encoding")
+    if coding is None:
+        request.body_bytes = 0 if stated is None else _length(stated)
+        is_clear = request.body_bytes is not None
     else:
-        request.body_bytes = int(headers.get(b"content-length", b"").lstrip(b"0") or b"0")
+        request.body_bytes = None
+        is_clear = coding.lower() == b"chunked" and request.is_http11 and stated is None
+    if not is_clear:
+        raise RefusalError(400, "The end of the request's body is ambiguous.")
+    options = tokens(headers.get(b"connection", b""))
     request.wants_websocket = (
-        message.upgrade
+        b"upgrade" in options
         and headers.get(b"upgrade", b"").lower() == b"websocket"
         and (request.method, request.body_bytes, request.is_http11) == ("GET", 0, True)
     )
     # If the origin declines a WebSocket, frames sent early must not be taken for a request.
-    request.keep_alive = not (message.should_close or request.wants_websocket)
+    request.keep_alive = _persists(options, request.is_http11) and not request.wants_websocket
     # Dropped here and not on forwarding, so that Vary selects by what the origin will see.
-    if hop_only := headers.keys() & tokens(headers.get(b"connection", b"")):
+    if hop_only := headers.keys() & options:
         request.fields = without(request.fields, hop_only)
         request.headers = headers_by_name(request.fields)
+
+
+def _length(stated: bytes) -> int | None:
+    """None unless it is one number (RFC 9110 §8.6)."""
+    digits = stated.lstrip(b"0")
+    return int(digits or b"0") if stated.isdigit() and len(digits) <= _MOST_LENGTH_DIGITS else None
+
+
+def _persists(connection_options: list[bytes], is_http11: bool) -> bool:
+    """RFC 9112 §9.3."""
+    return b"close" not in connection_options and (is_http11 or b"keep-alive" in connection_options)
 
 
 class ResponseReader:
@@ -232,15 +250,15 @@ class ResponseReader:
     def __init__(self, limit_bytes: int) -> None:
         self._loop = asyncio.get_running_loop()
         self._limit = limit_bytes
-        self._heads = self._new_parser(with_body=False)
+        self._heads = self._new_parser()
         self._partial = b""
-        self._chunked: tuple[HttpResponseParser, StreamReader] | None = None
+        self._chunked: ChunkDecoder | None = None
         self._remaining: int | None = None
         self.length: int | None = None
         """What the latest head gave as Content-Length."""
         self.reusable = False
 
-    def _new_parser(self, with_body: bool) -> HttpResponseParser:
+    def _new_parser(self) -> HttpResponseParser:
         return HttpResponseParser(
             _NoFlowControl(self._loop),
             self._loop,
@@ -248,19 +266,20 @@ class ResponseReader:
             max_line_size=self._limit,
             max_field_size=self._limit,
             max_headers=4 * MOST_FIELDS,
-            response_with_body=with_body,
+            response_with_body=False,
             auto_decompress=False,
         )
 
     def read_head(self, data: bytes, method: str) -> tuple[Head, bytes] | None:
         """The next head and the bytes after it. It is parsed alone, lest those spoil it."""
-        data = self._partial + data
+        # Some origins send an empty line after a body.
+        data = (self._partial + data).lstrip(b"\r\n")
+        if not b"HTTP/".startswith(data[:5]):
+            raise FramingError("it does not speak HTTP")
         end = _END_OF_HEAD.search(data, max(len(self._partial) - 2, 0), self._limit)
         if not end:
             if len(data) >= self._limit:
                 raise FramingError(f"its header is over {self._limit} bytes")
-            if not b"HTTP/".startswith(data[:5]):
-                raise FramingError("it does not speak HTTP")
             self._partial = data
             return None
         self._partial = b""
@@ -269,36 +288,46 @@ class ResponseReader:
             ((message, _),) = self._heads.feed_data(raw)[0]
         except (HttpProcessingError, ValueError):
             raise FramingError("its header is malformed") from None
-        fields = message.raw_headers
-        # The lenient parser lets a lone CR by, which a client might take for a line's end.
-        if message.code < 100 or raw.count(b"\r") != raw.count(b"\r\n"):
+        # The lenient parser lets by a lone CR, a form feed, and a space after the very names that
+        # frame a message. A client might read any of them otherwise than we do.
+        if (
+            message.code < 100
+            or message.version not in (HTTP_10, HTTP_11)
+            or len(raw.translate(None, _CONTROLS)) != len(raw)
+            or raw.count(b"\r") != raw.count(b"\r\n")
+            or any(name != name.strip() for name, _ in message.raw_headers)
+        ):
             raise FramingError("its header is malformed")
-        head = Head.of(message.code, message.reason.encode("utf-8", "surrogateescape"), fields)
-        self.reusable = not message.should_close
-        self._choose_framing(head, method, raw)
+        reason = message.reason.encode("utf-8", "surrogateescape")
+        head = Head.of(message.code, reason, message.raw_headers)
+        self._choose_framing(head.status, head.headers, method, message.version == HTTP_11)
+        if head.status < 200 or message.should_close or b"upgrade" in head.headers:
+            self._heads = self._new_parser()
         return head, data[end.end() :]
 
-    def _choose_framing(self, head: Head, method: str, raw: bytes) -> None:
+    def _choose_framing(self, status: int, headers: Headers, method: str, is_http11: bool) -> None:
         """RFC 9112 §6.3."""
-        stated, coding = head.headers.get(b"content-length"), head.headers.get(b"transfer-encoding")
-        if stated is not None and (coding is not None or not stated.isdigit() or len(stated) > 19):
+        stated, coding = headers.get(b"content-length"), headers.get(b"transfer-encoding")
+        self._remaining = self.length = None if stated is None else _length(stated)
+        if stated is not None and (coding is not None or self.length is None):
             raise FramingError("the end of its body is ambiguous")
-        self._remaining = self.length = None if stated is None else int(stated)
         self._chunked = None
-        if head.status < 200:
+        # §6.1: HTTP/1.0 has no transfer codings, so some hop has not understood this one.
+        self.reusable = _persists(tokens(headers.get(b"connection", b"")), is_http11) and (
+            is_http11 or coding is None
+        )
+        if status < 200:
             self._remaining = self.length = None
-            self._heads = self._new_parser(with_body=False)
-        elif not has_body(method, head.status):
+        elif not has_body(method, status):
             self._remaining = 0
             # An origin that announces a body here may go on to send it.
             self.reusable &= method == "HEAD" or not (self.length or coding)
         elif coding is not None:
             codings = tokens(coding)
-            if len(codings) != 1 or codings[0] in _COMPRESSING_CODINGS:
-                raise FramingError("it uses a transfer coding that was not offered")
             if codings == [b"chunked"]:
-                parser = self._new_parser(with_body=True)
-                self._chunked = parser, parser.feed_data(raw)[0][0][1]
+                self._chunked = ChunkDecoder(self._limit, lenient=True)
+            elif len(codings) != 1 or not _PLAIN_CODING.fullmatch(codings[0]):
+                raise FramingError("it uses a transfer coding that was not offered")
 
     @property
     def ends_with_connection(self) -> bool:
@@ -313,14 +342,10 @@ class ResponseReader:
             return data, not self._remaining
         if self._chunked is None:
             return data, False
-        parser, payload = self._chunked
         try:
-            if parser.feed_data(data)[0]:
-                self.reusable = False
-        except HttpProcessingError:
+            body, behind = self._chunked.feed(data)
+        except ChunkError as error:
+            raise FramingError(f"its body is malformed: {error}") from None
+        if behind:
             self.reusable = False
-            if not payload.is_eof():
-                raise FramingError("its chunks are malformed") from None
-        if payload.exception():
-            raise FramingError("its chunks are malformed")
-        return payload.read_nowait(), payload.is_eof()
+        return body, behind is not None
