@@ -18,6 +18,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 from darecache.output import print_table
 from flashemu.nand import NandDevice
@@ -94,9 +95,10 @@ def operations(folder, objects, size_bytes):
 
 async def fill(store, policy, objects, body):
     for number in range(objects):
-        ticket = store.admit(key_of(number) >> 6, len(body), b"", "", 0.01, math.inf)
-        if isinstance(ticket, WritePermit):
-            await store.write(ticket, META, [body])
+        request = SimpleNamespace(url=b"http://site/%d" % number, target=b"/%d" % number)
+        permit = store.admit(request, b"", len(body), 0.01, math.inf)
+        if isinstance(permit, WritePermit):
+            await store.write(permit, META, [body])
         while policy.work_due:
             policy.work(NOW_S)
 

@@ -91,11 +91,29 @@ class Policy(ABC):
 
     @abstractmethod
     def adopt(self, key: int, size_bytes: int, deadline_s: float, now_s: float) -> None:
-        """Count an object found on the device at start-up. `resize` follows the last one."""
+        """Count an object that is on the device already, as at start-up. `resize` then follows."""
 
     @abstractmethod
     def resize(self, capacity_bytes: float, now_s: float) -> Sequence[int]:
         """Take a new capacity, and return the keys to evict to fit it."""
+
+    def on_memory_request(  # noqa: B027
+        self, key: int, size_bytes: int, now_s: float, delay_s: float, hit: bool
+    ) -> None:
+        """Count a request for an object that is not on flash, and is not to be written now.
+
+        With a memory tier, this takes the place of most calls of `on_miss`. `hit` says whether
+        memory had the object, so that the request is no miss.
+        """
+
+    def on_offer(
+        self, key: int, size_bytes: int, now_s: float, name: str, delay_s: float, useful_s: float
+    ) -> Decision:
+        """Decide on an object in memory, whose requests `on_memory_request` has already told of.
+
+        A policy that overrides neither sees each offer as a miss.
+        """
+        return self.on_miss(key, size_bytes, now_s, name, delay_s, useful_s)
 
     def work(self, now_s: float) -> None:
         """Do a slice of deferred work, a few milliseconds at most, away from the request path."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import Enum, StrEnum
 
+from policies.tiers import Tier
+
 
 class Result(StrEnum):
     """How a request was answered. Each request has exactly one."""
@@ -56,6 +58,8 @@ class NotStored(Enum):
     FETCH_MEMORY = "fetch-memory"
     LENGTH_UNKNOWN = "length-unknown"
     """Not yet: the policy decides once the body has ended."""
+    REPLACING = "replacing"
+    """Not yet: a stored response keeps its place until the whole of this one has come."""
     PURGED = "purged"
     DEVICE_DEAD = "device-dead"
     WRITE_REFUSED = "write-refused"
@@ -63,7 +67,10 @@ class NotStored(Enum):
 
 @dataclass(slots=True)
 class Stored:
-    retention_s: float
+    retention_s: float | None
+    """None in memory, which keeps an object for as long as it has room."""
+    tier: Tier | None = None
+    """None in a cache that has no memory tier."""
 
 
 class Exclusion(Enum):

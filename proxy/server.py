@@ -10,6 +10,7 @@ from typing import Self
 
 from flashemu.device import PayloadDevice
 from policies.base import Policy
+from policies.tiers import TieredPolicy
 from proxy.client.connection import ClientConnection, Frontend
 from proxy.client.listener import BACKLOG, listening_socket, tls_context
 from proxy.clock import SteadyClock
@@ -54,7 +55,7 @@ class CacheServer:
         self,
         settings: ProxySettings,
         device: PayloadDevice,
-        policy: Policy,
+        policy: Policy | TieredPolicy,
         clock: Callable[[], float] = time.time,
         on_access: Callable[[Access], None] | None = None,
     ) -> None:

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 
-from policies.base import Bypass, Policy
+from policies.base import Bypass, Decision, Policy
 from policies.settings import PolicySettings
 
 HISTORY_ENTRY_BYTES = 280
@@ -28,6 +28,25 @@ class Classic(Policy):
         """That of every write, unless its use ends sooner."""
         return self._retention_s
 
+    def on_memory_request(
+        self, key: int, size_bytes: int, now_s: float, delay_s: float, hit: bool
+    ) -> None:
+        if self._min_uses > 1:
+            self._count_use(key)
+
+    def on_offer(
+        self, key: int, size_bytes: int, now_s: float, name: str, delay_s: float, useful_s: float
+    ) -> Decision:
+        if self._min_uses > 1 and self._uses.get(key, 0) < self._min_uses:
+            return Bypass.TOO_FEW_USES
+        return self.on_miss(key, size_bytes, now_s, name, delay_s, useful_s)
+
+    def _count_use(self, key: int) -> int:
+        self._uses[key] = uses = min(self._uses.pop(key, 0) + 1, self._min_uses)
+        if len(self._uses) > self._most_counted:
+            self._uses.popitem(last=False)
+        return uses
+
     def _set_capacity(self, capacity_bytes: float) -> None:
         self._capacity_bytes = capacity_bytes
         self._largest_bytes = min(self._max_object_bytes, capacity_bytes)
@@ -36,11 +55,7 @@ class Classic(Policy):
         """Count a miss, and say why the object may not be written, if it may not."""
         if size_bytes > self._largest_bytes:
             return Bypass.TOO_LARGE
-        if self._min_uses > 1:
-            # Hits need no counting: an object that can hit has reached the threshold already.
-            self._uses[key] = uses = min(self._uses.pop(key, 0) + 1, self._min_uses)
-            if len(self._uses) > self._most_counted:
-                self._uses.popitem(last=False)
-            if uses < self._min_uses:
-                return Bypass.TOO_FEW_USES
+        # Hits need no counting: an object that can hit has reached the threshold already.
+        if self._min_uses > 1 and self._count_use(key) < self._min_uses:
+            return Bypass.TOO_FEW_USES
         return None if useful_s > 0 else Bypass.NOT_WORTH_WEAR

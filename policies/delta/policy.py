@@ -69,6 +69,31 @@ class DareDelta(Policy):
         useful_s: float = math.inf,
     ) -> Decision:
         self._requests += 1
+        return self._decide(key, size_bytes, now_s, name, delay_s, useful_s)
+
+    def on_memory_request(
+        self, key: int, size_bytes: int, now_s: float, delay_s: float, hit: bool
+    ) -> None:
+        self._requests += 1
+        self._now_s = now_s
+        self._estimator.start(now_s)
+        self._estimator.record(key, size_bytes, None if hit else delay_s)
+
+    def on_offer(
+        self, key: int, size_bytes: int, now_s: float, name: str, delay_s: float, useful_s: float
+    ) -> Decision:
+        return self._decide(key, size_bytes, now_s, name, None, useful_s)
+
+    def _decide(
+        self,
+        key: int,
+        size_bytes: int,
+        now_s: float,
+        name: str,
+        delay_s: float | None,
+        useful_s: float,
+    ) -> Decision:
+        """Without a delay there was no fetch, and no request is counted."""
         self._now_s = now_s
         self._stored.discard(key)
         estimator = self._estimator
@@ -79,7 +104,8 @@ class DareDelta(Policy):
             mean_s, value = planned[0], planned[1] / (size_bytes or 1)
         else:
             self._unplanned_misses += 1
-            estimator.record(key, size_bytes, delay_s)
+            if delay_s is not None:
+                estimator.record(key, size_bytes, delay_s)
             mean_s, value = estimator.advise(key, now_s)
         if not self.work_due and estimator.due:
             self._deferred_work, self.work_due = self._refit_and_rerank(now_s), True

@@ -74,7 +74,7 @@ class Admission:
             self._store.abandon(permit)
             return False
         if self.verdict is not NotStored.PURGED:
-            self.permit, self.verdict = permit, Stored(permit.retention_s)
+            self.permit, self.verdict = permit, permit.verdict
         return True
 
     def report_requests(self, count: int) -> None:
@@ -85,15 +85,19 @@ class Admission:
         while self._unreported:
             self._unreported -= 1
             now_s = self._clock.now_s()
-            if self.permit is not None and store.is_valid(self.permit):
-                store.hit(self.permit.key, now_s)
+            if self.permit is not None and store.join(self.permit, now_s):
                 continue
             useful_s = max(self.freshness.useful_s(now_s), _SHORTEST_USE_S)
             decision = store.admit(
-                self._request, self.variant, self.size_bytes, self._delay_s, useful_s
+                self._request,
+                self.variant,
+                self.size_bytes,
+                self._delay_s,
+                useful_s,
+                self.freshness.lifetime_s,
             )
             if isinstance(decision, WritePermit):
-                self.permit, self.verdict = decision, Stored(decision.retention_s)
+                self.permit, self.verdict = decision, decision.verdict
             else:
                 self.permit, self.verdict = None, decision
 

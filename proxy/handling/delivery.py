@@ -44,7 +44,7 @@ class Delivery:
         assert entry is not None
         if self._store.holds(entry.key, now_s):
             self._store.hit(entry.key, now_s)
-        age_s = None
+        age_s, cache_status.tier = None, entry.tier
         if head is None:
             age_s = now_s - entry.age_zero_s
             cache_status.ttl_s = entry.lifetime_s - age_s

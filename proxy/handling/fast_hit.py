@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from time import perf_counter
 
+from policies.tiers import Tier
 from proxy.clock import SteadyClock
 from proxy.fetching.purge import Purger
 from proxy.http.cache_status import hit_template
@@ -32,7 +33,9 @@ class FastHitPath:
         rules: Rules,
     ) -> None:
         self._apply_rules = rules.apply if rules else None
-        self._ending = hit_template(name) + b"\r\nAge: %d\r\n\r\n"
+        self._endings = {
+            tier: hit_template(name, tier) + b"\r\nAge: %d\r\n\r\n" for tier in (None, *Tier)
+        }
         self._find = store.find
         self._hit = store.hit
         self._purges = purger.walking
@@ -59,7 +62,7 @@ class FastHitPath:
         if not 0 <= age_s < entry.lifetime_s:
             return False
         self._hit(entry.key, now_s)
-        ending = self._ending % (entry.lifetime_s - age_s, age_s)
+        ending = self._endings[entry.tier] % (entry.lifetime_s - age_s, age_s)
         if body:
             send(entry.rendered_head, ending, body)
         else:

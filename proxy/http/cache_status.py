@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from policies.base import Bypass
+from policies.tiers import Tier
 from proxy.http.storing import Unstorable
 from proxy.outcomes import KeptOut, LocalAnswer, NotStored, OriginFault, Stored
 
@@ -11,6 +12,8 @@ Detail = Stored | NotStored | Unstorable | KeptOut | Bypass | OriginFault | Loca
 
 _HIT = b"; hit"
 _TTL = b"; ttl=%d"
+_TIERS: dict[Tier | None, bytes] = {tier: b"; tier=" + tier.encode() for tier in Tier}
+_TIERS[None] = b""
 
 
 class Forwarded(Enum):
@@ -32,6 +35,8 @@ class CacheStatus:
     """The freshness left to a stored response. With nothing forwarded, that makes it a hit."""
     revalidated: bool = False
     collapsed: bool = False
+    tier: Tier | None = None
+    """Where a stored response lives, in a cache that has two tiers."""
 
     def member(self, name: bytes) -> bytes:
         if self.forwarded is not None:
@@ -46,17 +51,20 @@ class CacheStatus:
             name += _parameters_of(self.detail)
         if self.ttl_s is not None:
             name += _TTL % (self.ttl_s // 1)
-        return name
+        return name + _TIERS[self.tier]
 
 
-def hit_template(name: bytes) -> bytes:
+def hit_template(name: bytes, tier: Tier | None) -> bytes:
     """The member for a fresh hit, with `%d` in place of its ttl."""
-    return name + _HIT + _TTL
+    return name + _HIT + _TTL + _TIERS[tier]
 
 
 def _parameters_of(detail: Detail) -> bytes:
     if isinstance(detail, Stored):
-        return b"; stored; retention=" + (b"%.3f" % detail.retention_s).rstrip(b"0").rstrip(b".")
+        retention = b""
+        if detail.retention_s is not None:
+            retention = (b"; retention=%.3f" % detail.retention_s).rstrip(b"0").rstrip(b".")
+        return b"; stored" + retention + _TIERS[detail.tier]
     if isinstance(detail, KeptOut):
         rule = f"; rule={detail.rule}" if detail.rule else ""
         return f"; detail={detail.why.value}{rule}".encode()

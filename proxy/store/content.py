@@ -1,34 +1,30 @@
-"""The content store: responses by URL and variant, on a device that knows only integer keys.
+"""The content store: responses by URL and variant, in memory or on flash, under integer keys.
 
-A key is 58 bits of the URL's hash, under 6 bits that number the variant. Nothing is kept in memory
-for a URL that has only variant 0, and a hash is never trusted: each entry holds its whole URL.
+Callers need not know the tier. A hash is never trusted: each entry holds its whole URL.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from xxhash import xxh3_64_intdigest
 
 from flashemu.device import PayloadDevice, Reader
 from policies.base import Bypass, Policy
+from policies.tiers import TieredPolicy
 from proxy.clock import SteadyClock
 from proxy.http.messages import Request
 from proxy.http.vary import names_of, variant_of
 from proxy.outcomes import MissCause, NotStored, Stored
-from proxy.settings import MOST_VARIANTS
-from proxy.store.entry import Entry
-from proxy.store.recent import SMALLEST_KEPT_BYTES, RecentEntries
-from proxy.store.residency import Residency, WritePermit
+from proxy.store.entry import Entry, encode_meta
+from proxy.store.memory_tier import MemoryReader, MemoryTier
+from proxy.store.residency import Candidate, Residency, WritePermit
+from proxy.store.variants import HASH_MASK, VariantIndex, Variants, numbered_keys, url_key
 from proxy.telemetry.counters import Counters
 
 LARGEST_INLINE_BYTES = 256 * 1024
-"""A larger body is read a piece at a time, as the client takes it."""
-_HASH_BITS = 64 - (MOST_VARIANTS - 1).bit_length()
-_HASH_MASK = (1 << _HASH_BITS) - 1
-
-
-def url_key(url: bytes) -> int:
-    return xxh3_64_intdigest(url) & _HASH_MASK
+"""A larger body is read from flash a piece at a time, as the client takes it."""
+_SHORTEST_LIFETIME_S = 0.001
 
 
 @dataclass(slots=True)
@@ -42,164 +38,241 @@ class ContentStore:
     def __init__(
         self,
         device: PayloadDevice,
-        policy: Policy,
+        policy: Policy | TieredPolicy,
         clock: SteadyClock,
         counters: Counters,
         most_variants: int,
     ) -> None:
+        tiered = policy if isinstance(policy, TieredPolicy) else TieredPolicy(policy)
         self._device = device
         self._clock = clock
+        self._counters = counters
         self._most_variants = most_variants
-        self._further_variants: dict[int, int] = {}
-        """For a URL's key, a bit for each variant beyond 0 that may be stored."""
-        self._recent = RecentEntries()
-        self._residency = Residency(device, policy, clock, counters, self._forget)
+        self._index = VariantIndex()
+        self._varied = self._index.by_url
+        self._memory = MemoryTier(tiered.memory_bytes, tiered.largest_bytes, counters)
+        self._in_memory = self._memory.entries
+        self._residency = Residency(
+            device, tiered, self._memory, clock, counters, self._index.remove
+        )
+        self._flash_label = self._residency.flash_label
         # Bound here, since a hit cannot afford a call that only passes it on.
         self.hit = self._residency.hit
 
     def adopt_contents(self) -> None:
-        self._residency.adopt_contents(self._list)
-
-    def _list(self, key: int) -> None:
-        if number := key >> _HASH_BITS:
-            first = key & _HASH_MASK
-            self._further_variants[first] = self._further_variants.get(first, 0) | 1 << number
-
-    def _forget(self, key: int) -> None:
-        self._recent.drop(key)
-        if number := key >> _HASH_BITS:
-            first = key & _HASH_MASK
-            if numbers := self._further_variants.pop(first, 0) & ~(1 << number):
-                self._further_variants[first] = numbers
-
-    def _keys(self, first: int) -> list[int]:
-        numbers = self._further_variants.get(first)
-        if numbers is None:
-            return [first]
-        listed = (number for number in range(numbers.bit_length()) if numbers >> number & 1)
-        return [first, *(number << _HASH_BITS | first for number in listed)]
-
-    def read(self, key: int, now_s: float, max_bytes: int = 0) -> Entry | None:
-        if (kept := self._recent.get(key)) and self._device.holds(key, now_s):
-            return kept[0]
-        found = self._device.get(key, now_s, max_bytes)
-        if found is None:
-            return None
-        meta, body = found
-        try:
-            entry = Entry(key, meta, body)
-        except ValueError:
-            self._residency.remove(key, MissCause.CORRUPT)
-            return None
-        if body and len(body) >= SMALLEST_KEPT_BYTES:
-            self._recent.keep(entry, len(body))
-        return entry
-
-    def find(self, request: Request, now_s: float) -> Entry | VaryMiss | None:
-        """The response that a request selects."""
-        if now_s >= self._device.next_loss_s:
-            self._residency.collect(now_s)
-        url = request.site + request.target
-        first = xxh3_64_intdigest(url) & _HASH_MASK
-        if first in self._further_variants:
-            return self._find_among_variants(request, first, now_s)
-        entry = self.read(first, now_s, LARGEST_INLINE_BYTES)
-        if entry is None or entry.url != url:
-            return None
-        if entry.variant and entry.variant != variant_of(request, names_of(entry.variant)):
-            return VaryMiss(names_of(entry.variant))
-        return entry
-
-    def _find_among_variants(
-        self, request: Request, first: int, now_s: float
-    ) -> Entry | VaryMiss | None:
-        url, wanted = request.url, None
-        for key in self._keys(first):
-            entry = self.read(key, now_s)
-            if entry is not None and entry.url == url:
-                wanted = wanted or variant_of(request, names_of(entry.variant))
-                if entry.variant == wanted:
-                    if whole := self.read(key, now_s, LARGEST_INLINE_BYTES):
-                        return whole
-                    break
-        return VaryMiss(names_of(wanted)) if wanted else None
-
-    def open(self, entry: Entry, now_s: float) -> Reader | None:
-        return self._device.open(entry.key, now_s)
-
-    def admit(
-        self, request: Request, variant: bytes, size_bytes: int, delay_s: float, useful_s: float
-    ) -> WritePermit | Bypass | NotStored:
-        """Make way for a new response and put it to the policy: a permit, or why there is none."""
-        key = self._vacate(request.url, variant)
-        name = request.target.decode("utf-8", "surrogateescape")
-        permit = self._residency.admit(key, size_bytes, variant, name, delay_s, useful_s)
-        if isinstance(permit, WritePermit):
-            self._list(key)
-        return permit
-
-    def holds(self, key: int, now_s: float) -> bool:
-        return self._residency.holds(key, now_s)
-
-    def is_valid(self, permit: WritePermit) -> bool:
-        return self._residency.is_valid(permit)
-
-    async def write(
-        self, permit: WritePermit, meta: bytes, chunks: Sequence[bytes]
-    ) -> Stored | NotStored:
-        return await self._residency.write(permit, meta, chunks)
-
-    def abandon(self, permit: WritePermit) -> None:
-        self._residency.abandon(permit)
-
-    def remove(self, key: int, cause: MissCause) -> None:
-        self._residency.remove(key, cause)
+        self._residency.adopt_contents(self._index.add_unread)
 
     async def run_maintenance(self) -> None:
         await self._residency.run_maintenance()
 
-    def _vacate(self, url: bytes, variant: bytes) -> int:
-        """Remove what the response supersedes, and return a free key for it."""
-        now_s = self._clock.now_s()
+    # Reading.
+
+    def find(self, request: Request, now_s: float) -> Entry | VaryMiss | None:
+        """The response that a request selects."""
+        url = request.site + request.target
+        key = xxh3_64_intdigest(url) & HASH_MASK
+        if (variants := self._varied.get(key)) is not None:
+            if variants.unread:
+                self._read_variants(variants, now_s)
+                return self.find(request, now_s)
+            wanted = variant_of(request, variants.names)
+            if wanted not in variants.keys:
+                return VaryMiss(variants.names) if variants.names else None
+            key = variants.keys[wanted]
+        entry = self._in_memory.get(key)
+        if entry is None or now_s >= entry.deadline_s:
+            self._collect(now_s)
+            entry = self._read_from_flash(key, now_s, LARGEST_INLINE_BYTES)
+            if entry is None:
+                return None
+            if entry.body is not None and self.wants_copy(entry):
+                self._residency.keep_copy(entry)
+        if entry.url != url:
+            return None
+        if entry.variant:
+            if variants is None:
+                wanted = variant_of(request, entry.vary_names)
+            if entry.variant != wanted:
+                return VaryMiss(entry.vary_names)
+            self._index.count_use(key)
+        return entry
+
+    def read(self, key: int, now_s: float, max_bytes: int = 0) -> Entry | None:
+        """The entry has its body if that is in memory, or no larger than `max_bytes`."""
+        entry = self._in_memory.get(key)
+        if entry is not None and now_s < entry.deadline_s:
+            return entry
+        return self._read_from_flash(key, now_s, max_bytes)
+
+    def _read_from_flash(self, key: int, now_s: float, max_bytes: int) -> Entry | None:
+        found = self._device.get(key, now_s, max_bytes)
+        if found is None:
+            return None
+        try:
+            return Entry(key, *found, self._flash_label)
+        except ValueError:
+            self._residency.remove(key, MissCause.CORRUPT)
+            return None
+
+    def _read_variants(self, variants: Variants, now_s: float) -> None:
+        for key in variants.unread:
+            if (entry := self.read(key, now_s)) is None:
+                self._index.remove(key)
+            elif variants.keys.get(entry.variant, key) == key:
+                self._index.add(key, entry.variant, entry.vary_names)
+            else:
+                # A crash came between the write of one response and the removal of the other.
+                self._residency.remove(key, MissCause.STALE)
+
+    def _collect(self, now_s: float) -> None:
         if now_s >= self._device.next_loss_s:
             self._residency.collect(now_s)
-        first = url_key(url)
-        age_zero_s: dict[int, float] = {}
-        freed = None
-        for key in self._keys(first):
-            if permit := self._residency.permits.get(key):
-                other, age_zero_s[key] = permit.variant, now_s
-            elif entry := self.read(key, now_s):
-                other, age_zero_s[key] = (
-                    entry.variant if entry.url == url else variant,
-                    entry.age_zero_s,
-                )
-            else:
-                continue
-            # All of a URL's variants have one Vary, so that a request selects at most one.
-            if other == variant or names_of(other) != names_of(variant):
-                self._residency.remove(key, MissCause.STALE)
-                del age_zero_s[key]
-                freed = freed or key
-        if freed or not age_zero_s:
-            return freed or first
-        for number in range(self._most_variants):
-            if (key := number << _HASH_BITS | first) not in age_zero_s:
+
+    def open(self, entry: Entry, now_s: float) -> Reader | None:
+        if entry.body is not None:
+            return MemoryReader(entry.meta, entry.body)
+        return self._device.open(entry.key, now_s)
+
+    def wants_copy(self, entry: Entry) -> bool:
+        """Whether memory has a place for a body that is being read from flash."""
+        return self._flash_label is not None and self._memory.wants_copy(entry)
+
+    def keep_copy(self, entry: Entry, body: bytes) -> None:
+        """Serve a response on flash from memory, for as long as there is room."""
+        if entry.key not in self._in_memory and self.is_current(entry):
+            self._residency.keep_copy(Entry(entry.key, entry.meta, body, self._flash_label))
+
+    def holds(self, key: int, now_s: float) -> bool:
+        """Whether `hit` may be called for a key."""
+        return self._residency.holds(key, now_s)
+
+    def object_count(self) -> int:
+        return self._device.stats().objects + self._counters.memory_objects
+
+    def held_keys(self) -> Iterator[int]:
+        """Each key that stays held throughout comes at least once, even if it changes tier."""
+        yield from list(self._in_memory)
+        yield from (held.key for held in self._device.contents())
+
+    # Writing.
+
+    def admit(
+        self,
+        request: Request,
+        variant: bytes,
+        size_bytes: int,
+        delay_s: float,
+        useful_s: float,
+        lifetime_s: float = math.inf,
+    ) -> WritePermit | Bypass | NotStored:
+        """Count a miss, and ask to store its response: a permit, or why there is none.
+
+        Whatever the response supersedes stays until `write` has succeeded.
+        """
+        now_s = self._clock.now_s()
+        self._collect(now_s)
+        key = self._key_for(request.url, variant, now_s)
+        name = request.target.decode("utf-8", "surrogateescape")
+        candidate = Candidate(size_bytes, name, delay_s, useful_s, lifetime_s)
+        return self._residency.admit(key, variant, candidate, self.read(key, now_s))
+
+    def _stored_variants(self, first: int, now_s: float) -> dict[bytes, int]:
+        if (variants := self._varied.get(first)) is not None:
+            self._read_variants(variants, now_s)
+            return variants.keys
+        entry = self.read(first, now_s)
+        return {entry.variant: first} if entry else {}
+
+    def _key_for(self, url: bytes, variant: bytes, now_s: float) -> int:
+        """That of a response which this one supersedes, or a free one, or the least used."""
+        first, permits = url_key(url), self._residency.permits
+        if not variant and first not in self._varied:
+            return first
+        stored, keys = (
+            self._stored_variants(first, now_s),
+            numbered_keys(first, self._most_variants),
+        )
+        for key in keys:
+            if key in permits and permits[key].variant == variant:
                 return key
-        oldest = min(age_zero_s, key=age_zero_s.__getitem__)
-        self._residency.remove(oldest, MissCause.EVICTED)
-        return oldest
+        for other, key in stored.items():
+            if _supersedes(variant, other):
+                return key
+        taken = set(stored.values())
+        for key in keys:
+            if key not in taken and key not in permits:
+                return key
+        idle = [key for key in stored.values() if key not in permits]
+        return self._index.least_used(first, idle or keys)
+
+    def is_valid(self, permit: WritePermit) -> bool:
+        return self._residency.is_valid(permit)
+
+    def join(self, permit: WritePermit, now_s: float) -> bool:
+        """Count a further request for a response on its way. If False, `admit` it anew."""
+        joined = self.is_valid(permit) and self.holds(permit.key, now_s)
+        if joined:
+            self.hit(permit.key, now_s)
+        return joined
+
+    async def write(
+        self, permit: WritePermit, meta: bytes, chunks: Sequence[bytes]
+    ) -> Stored | NotStored | Bypass:
+        """The policy may still refuse a replacement here. Yields only for a large body."""
+        if not self.is_valid(permit):
+            return NotStored.WRITE_REFUSED
+        key, variant = permit.key, permit.variant
+        old = None if permit.tier else self.read(key, self._clock.now_s())
+        outcome = await self._residency.write(permit, meta, chunks, old)
+        if isinstance(outcome, Stored):
+            self._list(key, variant)
+            if variant and (old is None or old.variant != variant):
+                self._index.reset_uses(key)
+        elif old is not None and _supersedes(variant, old.variant):
+            # It may still stand in for a failing origin, but is known not to be the latest.
+            self.expire(old)
+        return outcome
+
+    def _list(self, key: int, variant: bytes) -> None:
+        """Enter a new response among its URL's variants, and remove those that it supersedes."""
+        first = key & HASH_MASK
+        if key == first and first not in self._varied:
+            return
+        for other, held in list(self._stored_variants(first, self._clock.now_s()).items()):
+            if held != key and _supersedes(variant, other):
+                self._residency.remove(held, MissCause.STALE)
+        self._index.add(key, variant, names_of(variant))
+
+    def abandon(self, permit: WritePermit) -> None:
+        self._residency.abandon(permit)
 
     def is_current(self, entry: Entry) -> bool:
         """Whether its key still holds this very response."""
-        found = self._device.get(entry.key, self._clock.now_s(), 0)
-        return found is not None and found[0] == entry.meta
+        found = self.read(entry.key, self._clock.now_s())
+        return found is not None and found.meta == entry.meta
 
-    def refresh(self, entry: Entry, meta: bytes) -> None:
-        """Give a response new metadata, leaving its body and its retention."""
-        self._recent.drop(entry.key)
-        if self.is_current(entry) and not self._device.amend(entry.key, meta, self._clock.now_s()):
-            self._residency.remove(entry.key, MissCause.STALE)
+    def refresh(self, entry: Entry, meta: bytes) -> bool:
+        """Give a response new metadata, leaving its body and its retention.
+
+        False if it has been replaced, or the write was refused. Nothing has changed then.
+        """
+        return self.is_current(entry) and self._residency.amend(entry.key, meta)
+
+    def expire(self, entry: Entry) -> None:
+        """Make a response stale from now on. If that cannot be written, remove it."""
+        now_s = self._clock.now_s()
+        if entry.lifetime_s > 0 and now_s - entry.age_zero_s < entry.lifetime_s:
+            # A lifetime of zero would say that it was never fresh, and so forbid its stale use.
+            age_zero_s = min(entry.age_zero_s, now_s - _SHORTEST_LIFETIME_S)
+            stale = replace(entry.freshness, age_zero_s=age_zero_s, lifetime_s=now_s - age_zero_s)
+            meta = encode_meta(entry.url, entry.variant, entry.status, stale, entry.rendered_head)
+            if not self.refresh(entry, meta):
+                self.discard(entry, MissCause.STALE)
+
+    # Removing.
+
+    def remove(self, key: int, cause: MissCause) -> None:
+        self._residency.remove(key, cause)
 
     def discard(self, entry: Entry, cause: MissCause) -> None:
         if self.is_current(entry):
@@ -209,11 +282,13 @@ class ContentStore:
         """Remove every variant, and return how many there were."""
         now_s = self._clock.now_s()
         removed = 0
-        for key in self._keys(url_key(url)):
+        for key in self._index.keys(url_key(url)):
             if (entry := self.read(key, now_s)) and entry.url == url:
                 self._residency.remove(key, MissCause.PURGED)
                 removed += 1
         return removed
 
-    def held_keys(self) -> Iterator[int]:
-        return (held.key for held in self._device.contents())
+
+def _supersedes(variant: bytes, other: bytes) -> bool:
+    """All of a URL's variants have one Vary, so that a request selects at most one."""
+    return variant == other or names_of(variant) != names_of(other)

@@ -1,9 +1,13 @@
 """A stored response, and its form in the device's metadata. docs/http.md gives the layout."""
 
+import math
 import struct
+from typing import Any
 
+from policies.tiers import Tier
 from proxy.http.messages import Head
 from proxy.http.storing import Freshness
+from proxy.http.vary import names_of
 
 FORMAT_VERSION = 1
 _FIXED = struct.Struct("<BBHddIIII")
@@ -42,19 +46,24 @@ class Entry:
         "_while_revalidate_s",
         "age_zero_s",
         "body",
+        "deadline_s",
         "key",
         "lifetime_s",
         "meta",
+        "prepared",
         "rendered_head",
+        "size_bytes",
         "status",
+        "tier",
         "url",
         "variant",
+        "vary_names",
     )
     status: int
     age_zero_s: float
     lifetime_s: float
 
-    def __init__(self, key: int, meta: bytes, body: bytes | None) -> None:
+    def __init__(self, key: int, meta: bytes, body: bytes | None, tier: Tier | None = None) -> None:
         if len(meta) < _FIXED.size or meta[0] != FORMAT_VERSION:
             raise ValueError("not a response in this version's format")
         (
@@ -75,6 +84,14 @@ class Entry:
         self.url = meta[_FIXED.size : url_end]
         self.variant = meta[url_end : url_end + variant_bytes]
         self.rendered_head = meta[url_end + variant_bytes :]
+        self.vary_names = names_of(self.variant) if variant_bytes else b""
+        self.size_bytes = _content_length(self.rendered_head) if body is None else len(body)
+        self.tier = tier
+        """Where it lives, even if this is a copy. None in a cache that has no memory tier."""
+        self.deadline_s = math.inf
+        """Set on a copy in memory: when the retention of the original ends."""
+        self.prepared: Any = None
+        """For the hit path to keep what it has worked out from the head."""
 
     @property
     def freshness(self) -> Freshness:
@@ -88,10 +105,10 @@ class Entry:
             bool(self._flags & _HAS_VALIDATOR),
         )
 
-    @property
-    def size_bytes(self) -> int:
-        length = self.rendered_head.partition(b"\r\nContent-Length: ")[2]
-        return int(length.partition(b"\r")[0] or b"0")
-
     def head(self) -> Head:
         return Head.parse(self.rendered_head)
+
+
+def _content_length(rendered_head: bytes) -> int:
+    length = rendered_head.partition(b"\r\nContent-Length: ")[2]
+    return int(length.partition(b"\r")[0] or b"0")

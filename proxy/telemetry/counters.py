@@ -45,13 +45,15 @@ class ResultTotals:
 
 @dataclass(slots=True)
 class Counters:
-    """Totals since the server started, except the two gauges at the end."""
+    """Totals since the server started, except the gauges at the end."""
 
     results: dict[Result, ResultTotals] = field(
         default_factory=lambda: {r: ResultTotals() for r in Result}
     )
     policy_hits: int = 0
     """Cacheable requests whose body was stored: hits, stale, revalidated and most collapsed."""
+    memory_hits: int = 0
+    """Those of `policy_hits` whose body was in memory, and not on flash."""
     misses: dict[MissCause, int] = field(default_factory=lambda: dict.fromkeys(MissCause, 0))
     """Cacheable requests whose body was not. With `policy_hits`, what the miss target is about."""
     origin_requests: int = 0
@@ -61,6 +63,8 @@ class Counters:
     retention_s: Histogram = field(default_factory=lambda: Histogram(RETENTION_BOUNDS_S))
     """One value for each write."""
     bypasses: int = 0
+    promotions: int = 0
+    unchanged_refetches: int = 0
     refused_writes: int = 0
     evictions: int = 0
     expiries: int = 0
@@ -70,6 +74,11 @@ class Counters:
 
     open_connections: int = 0
     pending_fetches: int = 0
+    memory_capacity_bytes: int = 0
+    memory_bytes: int = 0
+    """With overheads, and with the copies of objects on flash."""
+    memory_objects: int = 0
+    """Without those copies."""
 
     @property
     def policy_misses(self) -> int:

@@ -13,9 +13,8 @@ from policies.classic.lru import Lru
 from policies.registry import build_policy
 from policies.settings import PolicySettings
 from proxy.http.storing import Freshness
-from proxy.store.content import url_key
 from proxy.store.entry import Entry, encode_meta
-from proxy.store.recent import RecentEntries
+from proxy.store.variants import url_key
 from tests.proxy.rig import FRESH, request, response, until
 
 LASTING = ("Cache-Control: max-age=31536000", 'ETag: "a"')
@@ -54,13 +53,6 @@ def test_version_1_metadata_is_read_and_written_as_documented():
         [(b"ETag", b"x")],
     )
     assert encode_meta(entry.url, b"", 200, entry.freshness, entry.rendered_head) == meta
-
-
-def test_recent_entries_stay_within_their_budget():
-    recent, meta = RecentEntries(), encode_meta(b"", b"", 200, Freshness(*[0] * 7), b"")
-    for key in range(100):
-        recent.keep(Entry(key, meta, None), 2**20)
-    assert [key for key in range(100) if recent.get(key)] == list(range(85, 100))
 
 
 async def test_metadata_of_another_version_is_a_miss(rig):
