@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from flashemu.damage import DamageCurve
 from flashemu.damage_spec import parse_damage
 from flashemu.device import CorruptObjectError, DeviceStats, Loss, WriteRefusedError
+from flashemu.disk.budget import WriteBudget
 from flashemu.ideal import IdealDevice
 from flashemu.parsing.errors import InputError
 from flashemu.settings import Cleaning, NandSettings
@@ -32,6 +33,7 @@ __all__ = [
     "Loss",
     "NandDevice",
     "NandSettings",
+    "WriteBudget",
     "WriteRefusedError",
     "parse_damage",
 ]

@@ -11,6 +11,7 @@ from enum import Enum
 from typing import NamedTuple, Protocol
 
 from flashemu.damage import DamageCurve
+from flashemu.disk.budget import WriteBudget
 
 
 class Loss(Enum):
@@ -24,6 +25,13 @@ class Loss(Enum):
 
 class WriteRefusedError(Exception):
     """The device cannot take this write (worn out, no room). It does not hold the key."""
+
+
+class OverBudgetError(WriteRefusedError):
+    """The write budget is spent. If that shows before the write begins, an old copy stays."""
+
+    def __init__(self, message: str = "the write budget is spent") -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,8 @@ class DeviceStats:
     endurance_cycles: float = math.inf
     remaining_life_s: float = math.inf
     """Projected from the wear rate of about the last day in use."""
+    disk_bytes_written: int = 0
+    """Sent to the host's disk, with headers, table and cleaning. Estimated if there is no image."""
 
     @property
     def damage(self) -> float:
@@ -69,6 +79,7 @@ class Device(Protocol):
     """Retention and wear, without payloads."""
 
     curve: DamageCurve
+    write_budget: WriteBudget | None
 
     @property
     def capacity_bytes(self) -> float:
@@ -88,6 +99,9 @@ class Device(Protocol):
 
     def collect(self, now_s: float, limit: int | None = None) -> list[tuple[int, Loss]]:
         """Report each lost object once, unless it has been trimmed or written again since."""
+
+    def write_allowance_bytes(self, now_s: float) -> float:
+        """The largest object that the write budget would admit now. It can be below zero."""
 
     def stats(self) -> DeviceStats: ...
 
@@ -159,6 +173,12 @@ class PayloadDevice(Device, Protocol):
         """Everything held, for rebuilding a policy after a restart."""
 
     def block_wear_cycles(self) -> list[float]: ...
+
+    def sync_soon(self) -> None:
+        """Make the trims so far outlast a kill at once, and a power loss within seconds.
+
+        Unasked, the first is put off while the write budget is spent, and the second takes longer.
+        """
 
     def maintain(self, now_s: float) -> bool:
         """Do a millisecond or so of housekeeping; True if more waits. Call often when idle."""

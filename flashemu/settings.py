@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 from flashemu.damage import QUADRATIC, DamageCurve
+from flashemu.disk.budget import WriteBudget
 from flashemu.parsing.errors import InputError
 
 _KIB, _MIB = 2**10, 2**20
@@ -55,6 +56,8 @@ class NandSettings:
     """Of a page read, a page program and a block erase."""
     unit_size: bool = False
     """Sizes count objects, so a page holds one."""
+    write_budget: WriteBudget | None = None
+    """The most that may be sent to the host's disk. An image keeps its account, but not this."""
 
     def __post_init__(self) -> None:
         if self.capacity_bytes == math.inf:
@@ -168,6 +171,11 @@ class NandSpec:
     @property
     def device_bytes(self) -> int:
         return self.blocks * self.block_bytes
+
+    def lasting(self, endurance_cycles: float) -> "NandSpec":
+        """With at least this endurance."""
+        endurance_cycles = max(endurance_cycles, self.endurance_cycles)
+        return dataclasses.replace(self, endurance_cycles=endurance_cycles)
 
 
 def _usual_block_bytes(capacity_bytes: int, unit_size: bool) -> int:

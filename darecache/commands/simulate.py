@@ -15,9 +15,11 @@ from darecache.flags.device import DeviceFlags
 from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json, print_table, progress_bar
 from flashemu.device import Device, DeviceStats
+from flashemu.disk.budget import WriteBudget
 from flashemu.ideal import IdealDevice
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration, format_size
+from flashemu.wear import format_daily_bytes, format_life, format_wear
 from loadgen.csvfile import csv_file, escape_formula
 from loadgen.simulation import simulator
 from loadgen.simulation.preparation import prepare
@@ -27,6 +29,16 @@ from policies.settings import PolicySettings
 
 if TYPE_CHECKING:
     from loadgen.simulation.simulator import SimulationResult, WriteObserver
+
+
+# People read wear as a share of endurance, which the projected life gives.
+_ONLY_IN_JSON = (
+    "damage_per_request",
+    "host_damage",
+    "cleaning_damage",
+    "mean_wear_cycles",
+    "max_wear_cycles",
+)
 
 
 class DeviceKind(StrEnum):
@@ -63,7 +75,7 @@ def simulate(
     if (bypass or charge_residence) and cache.retention:
         raise InputError("--retention does not apply: each write is retained for its time in cache")
     traffic.protect_trace("--write-log", write_log)
-    flash, settings = _device(device, nand, settings, traffic.unit_size)
+    flash, settings = _device(device, nand, settings, traffic.unit_size, cache.budget())
     workload, report = traffic.workload_and_report()
     if min(workload.sizes) > settings.capacity_bytes:
         note(
@@ -76,14 +88,16 @@ def simulate(
         watched = WorkloadWithProgress(workload, lambda requests: bar.advance(task, requests))
         result = simulator.simulate(watched, policy, flash, on_write)
 
-    figures = _figures(result, settings) | {"device": device.value}
+    figures = _figures(result, settings, traffic.unit_size) | {"device": device.value}
     figures["target_unreachable"] = policy.status().target_unreachable
     if device is DeviceKind.NAND:
         figures |= _nand_figures(result.device)
     if json:
         print_json(figures | ({"trace": report.summary()} if report else {}))
     else:
-        print_table(_rows(figures, traffic.unit_size))
+        # Without a capacity there is no endurance to take a share of.
+        has_life = figures["projected_life_s"] is not None
+        print_table(_rows(figures | ({"damage": None} if has_life else {}), traffic.unit_size))
     if figures["target_unreachable"]:
         note(f"{settings.name} found its objective out of reach on this workload.")
     if result.device.dead:
@@ -91,17 +105,26 @@ def simulate(
 
 
 def _device(
-    kind: DeviceKind, flags: DeviceFlags, settings: PolicySettings, unit_size: bool
+    kind: DeviceKind,
+    flags: DeviceFlags,
+    settings: PolicySettings,
+    unit_size: bool,
+    budget: WriteBudget | None,
 ) -> tuple[Device, PolicySettings]:
+    if budget and unit_size:
+        raise InputError("--write-budget counts bytes, so it does not apply with --unit-size")
     if kind is DeviceKind.IDEAL:
         if flags.given():
             raise InputError(f"{flags.given()[0]} applies only with --device nand")
-        return IdealDevice(settings.curve, settings.capacity_bytes), settings
+        ideal = IdealDevice(settings.curve, settings.capacity_bytes, budget)
+        if budget:
+            settings = dataclasses.replace(settings, device_bytes=ideal.endurance_bytes)
+        return ideal, settings
     if math.isinf(settings.capacity_bytes):
         raise InputError("--device nand needs a finite --capacity")
     from flashemu.nand import NandDevice
 
-    nand = NandDevice(flags.settings(settings.capacity_bytes, settings.curve, unit_size))
+    nand = NandDevice(flags.settings(settings.capacity_bytes, settings.curve, unit_size, budget))
     return nand, dataclasses.replace(
         settings, capacity_bytes=nand.capacity_bytes, device_bytes=nand.endurance_bytes
     )
@@ -119,11 +142,14 @@ def _write_log(path: Path | None, workload: Workload) -> "Iterator[WriteObserver
         )
 
 
-def _figures(result: "SimulationResult", settings: PolicySettings) -> dict[str, Any]:
+def _figures(
+    result: "SimulationResult", settings: PolicySettings, unit_size: bool
+) -> dict[str, Any]:
     device_bytes = settings.device_bytes or settings.capacity_bytes
     has_life = math.isfinite(device_bytes) and result.span_s > 0
     return {
         "policy": settings.name,
+        "curve": settings.curve.spec,
         "capacity_bytes": settings.capacity_bytes,
         "span_s": result.span_s,
         "requests": result.requests,
@@ -132,6 +158,8 @@ def _figures(result: "SimulationResult", settings: PolicySettings) -> dict[str, 
         "byte_miss_ratio": result.byte_miss_ratio,
         "writes": result.device.writes,
         "bytes_written": result.device.bytes_written,
+        "disk_bytes_written": None if unit_size else result.device.disk_bytes_written,
+        "disk_bytes_per_day": None if unit_size else result.disk_bytes_per_day,
         "expiries": result.device.expiries,
         "damage": result.damage,
         "damage_per_request": result.damage / result.requests,
@@ -159,9 +187,16 @@ def _nand_figures(stats: DeviceStats) -> dict[str, Any]:
 
 def _rows(figures: Mapping[str, Any], unit_size: bool) -> Iterator[tuple[str, str]]:
     for name, value in figures.items():
-        if value is None or isinstance(value, bool):
+        if value is None or isinstance(value, bool) or name in _ONLY_IN_JSON:
             continue
-        if name.endswith("_s"):
+        if name == "disk_bytes_per_day":
+            if math.isfinite(value):
+                yield "disk write rate", format_daily_bytes(value)
+            continue
+        if name == "projected_life_s":
+            yield "wear", format_wear(value)
+            text = format_life(value)
+        elif name.endswith("_s"):
             text = format_duration(value)
         elif "bytes" in name.split("_") and not (unit_size and math.isfinite(value)):
             text = format_size(value)

@@ -10,6 +10,7 @@ import typer
 
 from darecache.flags.groups import parsed
 from flashemu.damage_spec import parse_damage
+from flashemu.disk.budget import WriteBudget, parse_write_budget
 from flashemu.parsing.textfile import read_text
 from flashemu.parsing.units import parse_duration, parse_size
 from policies.base import PolicyError
@@ -41,7 +42,15 @@ CapacityFlag = Annotated[
 ]
 DamageFlag = Annotated[
     str | None,
-    _option("CURVE", "quadratic (default), linear, cubic, poly:a1,a2,…, flat, nand, or a CSV."),
+    _option(
+        "CURVE",
+        "flat (an ordinary SSD), nand (measured), linear, quadratic, cubic, poly:a1,a2,… or a CSV. "
+        "Default: quadratic, but in serve nand, or flat with --write-budget.",
+    ),
+]
+WriteBudgetFlag = Annotated[
+    str | None,
+    _option("SIZE/TIME", "The most that may be written to the real disk: 50GB/day, 600TB/5y."),
 ]
 MissTargetFlag = Annotated[float | None, _option("RATIO", "Objective: the long-run miss ratio.")]
 MissPriceFlag = Annotated[
@@ -73,6 +82,7 @@ class CacheFlags:
         ),
     ] = None
     capacity: CapacityFlag = None
+    write_budget: WriteBudgetFlag = None
     damage: DamageFlag = None
     miss_target: MissTargetFlag = None
     miss_price: MissPriceFlag = None
@@ -98,10 +108,12 @@ class CacheFlags:
     def settings(self, defaults: PolicySettings) -> PolicySettings:
         """`defaults`, with every flag that was given laid over it."""
         name = self.policy or (names_with(Feature.PLAN)[0] if self.plan else defaults.name)
+        budget = self.budget()
         given: dict[str, Any] = {
             "name": name,
             "capacity_bytes": parsed("--capacity", parse_capacity, self.capacity),
             "curve": parsed("--damage", parse_damage, self.damage),
+            "write_budget_bytes_per_s": budget and budget.bytes_per_s,
             "miss_target": self.miss_target,
             "miss_price": self.miss_price,
             "lifetime_s": parsed("--lifetime", parse_duration, self.lifetime),
@@ -118,6 +130,9 @@ class CacheFlags:
         settings = dataclasses.replace(defaults, **laid_over)
         self._refuse_ignored(name)
         return settings
+
+    def budget(self) -> WriteBudget | None:
+        return parsed("--write-budget", parse_write_budget, self.write_budget)
 
     def _refuse_ignored(self, name: str) -> None:
         for field, feature in _NEEDS.items():

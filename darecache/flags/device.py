@@ -8,6 +8,7 @@ import typer
 
 from darecache.flags.groups import parsed
 from flashemu.damage import DamageCurve
+from flashemu.disk.budget import WriteBudget
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import parse_duration, parse_size
 from flashemu.settings import Cleaning, NandSettings
@@ -54,6 +55,7 @@ class DeviceFlags:
         capacity_bytes: float | None = None,
         curve: DamageCurve | None = None,
         unit_size: bool = False,
+        write_budget: WriteBudget | None = None,
     ) -> NandSettings:
         return NandSettings(
             capacity_bytes=capacity_bytes,
@@ -67,6 +69,7 @@ class DeviceFlags:
             endurance_cycles=self.endurance,
             latencies_s=parsed("--latencies", _latencies, self.latencies),
             unit_size=unit_size,
+            write_budget=write_budget,
         )
 
 

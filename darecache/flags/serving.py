@@ -112,6 +112,7 @@ def configure(
         nand = device.settings(
             None if cache.capacity is None else policy.capacity_bytes,
             None if cache.damage is None else policy.curve,
+            write_budget=cache.budget(),
         )
     return Setup(keys, policy, nand, configuration)
 

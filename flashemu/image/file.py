@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from flashemu.disk.ledger import DiskAccount
 from flashemu.image import layout
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_size
@@ -27,6 +28,7 @@ class SavedState:
     blocks: list[BlockRecord | None]
     """None where a record is damaged."""
     damaged_checkpoints: int
+    account: DiskAccount
 
 
 def stored_settings(path: Path | str) -> NandSpec | None:
@@ -48,15 +50,18 @@ def reading(path: Path) -> Iterator[int]:
         os.close(descriptor)
 
 
-def claim(path: Path, settings: NandSettings) -> tuple[int, NandSpec]:
-    """The locked descriptor of an image, made if need be. A refusal leaves all as it was."""
+def claim(path: Path, settings: NandSettings) -> tuple[int, NandSpec, bool]:
+    """An image's locked descriptor, and whether it had to be made. A refusal changes nothing."""
     existed = os.path.exists(path)
     if not existed:
         layout.encode_header(settings.resolved())
     descriptor = _open(path, os.O_RDWR | os.O_CREAT)
     try:
         _lock(descriptor, path)
-        if os.fstat(descriptor).st_size:
+        # Reading ahead makes pages of up to 2 MiB, which a small write would then dirty whole.
+        advise(descriptor, "RANDOM")
+        is_new = not os.fstat(descriptor).st_size
+        if not is_new:
             spec = settings.laid_over(read_spec(descriptor, path), str(path))
             _require_whole(descriptor, path, spec)
             _reserve(descriptor, path, spec)
@@ -69,7 +74,14 @@ def claim(path: Path, settings: NandSettings) -> tuple[int, NandSpec]:
         if isinstance(error, OSError):
             raise InputError(f"cannot use {path}: {error.strerror}") from error
         raise
-    return descriptor, spec
+    return descriptor, spec, is_new
+
+
+def advise(descriptor: int, advice: str, at: int = 0, size_bytes: int = 0) -> None:
+    """`posix_fadvise`, where there is one. A size of 0 means the rest of the file."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, at, size_bytes, getattr(os, f"POSIX_FADV_{advice}"))
 
 
 def is_in_use(descriptor: int) -> bool:
@@ -108,10 +120,10 @@ def read_state(descriptor: int, path: Path, spec: NandSpec) -> SavedState:
         descriptor, layout.BLOCK_RECORDS_AT, layout.BLOCK_RECORD_BYTES, spec.blocks
     )
     blocks = [layout.decode_block_record(data) for data in records]
-    return SavedState(checkpoint, blocks, damaged_checkpoints)
+    return SavedState(checkpoint, blocks, damaged_checkpoints, _read_account(descriptor))
 
 
-def write_all(descriptor: int, data: bytes, at: int) -> None:
+def write_all(descriptor: int, data: bytes | memoryview, at: int) -> None:
     written = os.pwrite(descriptor, data, at)
     while written < len(data):
         written += os.pwrite(descriptor, data[written:], at + written)
@@ -124,6 +136,13 @@ def _read_checkpoint(descriptor: int) -> tuple[layout.Checkpoint, int]:
     blank = layout.Checkpoint(0, False, 0, Totals())
     latest = max(intact, key=lambda found: found.sequence, default=blank)
     return latest, sum(map(any, raw)) - len(intact)
+
+
+def _read_account(descriptor: int) -> DiskAccount:
+    """The later copy, or a new account for an image that has none."""
+    raw = _read_records(descriptor, layout.CHECKPOINTS_AT, layout.CHECKPOINT_BYTES, 2)
+    intact = [found for data in raw if (found := layout.decode_account(data))]
+    return max(intact, key=lambda found: found[0], default=(0, DiskAccount()))[1]
 
 
 def _read_records(descriptor: int, at: int, size: int, count: int) -> list[bytes]:

@@ -9,6 +9,7 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from flashemu.damage_spec import parse_curve
+from flashemu.disk.ledger import DiskAccount
 from flashemu.parsing.errors import InputError
 from flashemu.records import BlockRecord, Extent, Stored, Totals
 from flashemu.settings import Cleaning, NandSpec
@@ -43,6 +44,8 @@ _SETTINGS = (
 _CHECK = struct.Struct("<Q")
 _HEADER = struct.Struct("<8sII")
 _CHECKPOINT = struct.Struct("<3Q6d8Q")
+_ACCOUNT = struct.Struct("<2Q2d2Q")
+_ACCOUNT_VERSION = 1
 _BLOCK_RECORD = struct.Struct("<dQII")
 _ENTRY = struct.Struct("<QQdQQIIIHH")
 ENTRY_DTYPE = np.dtype(
@@ -126,6 +129,19 @@ def decode_checkpoint(data: bytes) -> Checkpoint | None:
         return None
     sequence, closed, file_bytes, *totals = _CHECKPOINT.unpack_from(data)
     return Checkpoint(sequence, bool(closed), file_bytes, Totals(*totals))
+
+
+def encode_account(sequence: int, account: DiskAccount) -> bytes:
+    """It follows a checkpoint directly, where a reader that does not know of it never looks."""
+    return _checked(_ACCOUNT.pack(_ACCOUNT_VERSION, sequence, *dataclasses.astuple(account)))
+
+
+def decode_account(checkpoint: bytes) -> tuple[int, DiskAccount] | None:
+    """With its sequence number."""
+    data = checkpoint[_CHECKPOINT.size + _CHECK.size :][: _ACCOUNT.size + _CHECK.size]
+    version, sequence, *fields = _ACCOUNT.unpack_from(data)
+    is_sound = version == _ACCOUNT_VERSION and is_intact(data)
+    return (sequence, DiskAccount(*fields)) if is_sound else None
 
 
 def encode_block_record(record: BlockRecord) -> bytes:

@@ -3,8 +3,12 @@
 Reads go through a read-only mapping and writes through `pwrite`. A write to a mapping could only
 report a full or failing disk as SIGBUS; `pwrite` returns an error. Either way the bytes are the
 kernel's as soon as the call returns, so they outlive the process.
+
+Every write is counted in the disk account, in whole pages. The account is saved with a ceiling a
+little above its count, and saved again before the count passes that, so no crash forgets a byte.
 """
 
+import dataclasses
 import mmap
 import os
 import sys
@@ -16,40 +20,64 @@ from pathlib import Path
 
 import numpy as np
 
+from flashemu.disk.pages import PAGE_BYTES, DirtyPages, whole_pages
 from flashemu.image import layout
-from flashemu.image.file import claim, read_state, write_all
+from flashemu.image.file import advise, claim, read_state, write_all
 from flashemu.image.table import Table, read_table
 from flashemu.records import BlockRecord, Extent, Totals, checksum_of
 from flashemu.settings import NandSettings
 
-_CLEARED_TOGETHER = 1024
+_CLEARED_TOGETHER = PAGE_BYTES // layout.ENTRY_BYTES
 _SYNC_NICENESS = 10
+_SAVES_PER_FILL = 16
+_MOST_UNSAVED_BYTES = 4 * 2**20
 
 
 class Medium:
     def __init__(self, path: Path, settings: NandSettings) -> None:
-        self._descriptor, self.spec = claim(path, settings)
+        self._descriptor, self.spec, is_new = claim(path, settings)
         self.slots_at = layout.slots_at(self.spec)
         self._slot_bytes = self.spec.slot_bytes
         self._table_at = layout.table_at(self.spec)
         try:
             self.saved = read_state(self._descriptor, path, self.spec)
             self.mapped = mmap.mmap(self._descriptor, self._table_at, prot=mmap.PROT_READ)
+            self.mapped.madvise(mmap.MADV_RANDOM)
         except BaseException:
             os.close(self._descriptor)
             raise
         self.totals = self.saved.checkpoint.totals
         self.changed = False
         """Since the last checkpoint."""
-        self._unsynced = False
+        self.unsynced = False
+        self.dirty = DirtyPages()
+        self.account = account = self.saved.account
+        account.written_bytes = self.written_before_bytes = account.ceiling_bytes
+        account.written_bytes += 2 * PAGE_BYTES * is_new  # The two headers.
+        self.most_unsaved_bytes = min(
+            self.spec.capacity_bytes // _SAVES_PER_FILL, _MOST_UNSAVED_BYTES
+        )
+        """A crash forgets the wear of at most so many bytes, and costs the budget as many."""
+        self._saved_totals = dataclasses.replace(self.totals)
         self._sequence = self.saved.checkpoint.sequence
         self._entries = 0
         self._free_entries = array("I")
         self._uncleared: list[int] = []
         self._syncing: threading.Thread | None = None
 
+    @property
+    def written_bytes(self) -> int:
+        return self.account.written_bytes
+
+    @property
+    def table_bytes(self) -> int:
+        return whole_pages(self._entries * layout.ENTRY_BYTES)
+
     def recover(self, now_s: float) -> Table:
         """Read the table, and clear whatever in it is expired, damaged or left over."""
+        # Another reader of the file may have left large pages in the page cache.
+        advise(self._descriptor, "DONTNEED", 0, self.slots_at)
+        advise(self._descriptor, "DONTNEED", self._table_at)
         table = read_table(self._descriptor, self.spec, now_s)
         stale = np.flatnonzero(table.occupied & ~table.live)
         table.entries[stale] = 0
@@ -71,8 +99,26 @@ class Medium:
 
     def program(self, block: int, position: int, meta: bytes, body: bytes | memoryview) -> int:
         """Write an extent's bytes, and return their checksum."""
-        self._write(meta + body, self.slots_at + block * self._slot_bytes + position)
+        # The bytes of a removed object may be overwritten only when no entry leads to them.
+        if self._uncleared:
+            self.clear_removed()
+        slot_at = self.slots_at + block * self._slot_bytes
+        if not position and not self.dirty.includes(slot_at + self._slot_bytes // 2):
+            # The erased contents may be cached in large pages, which each append would dirty whole.
+            advise(self._descriptor, "DONTNEED", slot_at, self._slot_bytes)
+        self._append(meta + body, slot_at + position, slot_at + self._slot_bytes)
         return checksum_of(meta, body)
+
+    def _append(self, data: bytes, at: int, slot_end: int) -> None:
+        """A page that is begun is filled with zeros, or the kernel would first read it."""
+        end = at + len(data)
+        last_page_at = end - end % PAGE_BYTES
+        if last_page_at < at or last_page_at == end or last_page_at + PAGE_BYTES > slot_end:
+            self._write(data, at)
+            return
+        # Written on its own, the page that the next append will dirty again stays a small one.
+        self._write(memoryview(data)[: last_page_at - at], at)
+        self._write(data[last_page_at - at :].ljust(PAGE_BYTES, b"\0"), last_page_at)
 
     def take_entry(self) -> int:
         if self._free_entries:
@@ -84,8 +130,12 @@ class Medium:
         # While an old entry cannot be cleared, a new one for its key could later be trimmed and
         # leave the old one standing.
         if self._uncleared:
-            self._retry_clears()
+            self.clear_removed()
         self._write_entries(entry, record)
+
+    def unmap_later(self, entry: int) -> None:
+        """Leave the entry in the image until the next write, checkpoint or `clear_removed`."""
+        self._uncleared.append(entry)
 
     def unmap(self, entry: int) -> None:
         """Never fails: if the host refuses, every later write and checkpoint tries again."""
@@ -100,25 +150,42 @@ class Medium:
     def checkpoint(
         self, blocks: Iterable[tuple[int, BlockRecord]], totals: Totals, closed: bool = False
     ) -> None:
-        self._retry_clears()
+        self.clear_removed()
         for block, record in blocks:
             at = layout.BLOCK_RECORDS_AT + block * layout.BLOCK_RECORD_BYTES
             self._write(layout.encode_block_record(record), at)
-        # The mark of a clean close must not reach the disk before what it vouches for.
-        closed = closed and self._sync()
+        if closed:
+            # The mark of a clean close must not reach the disk before what it vouches for.
+            self.dirty.clear()
+            closed = self._sync()
+        self._write_checkpoint(totals, closed)
+        self._saved_totals, self.changed = dataclasses.replace(totals), False
+
+    def charge(self, size_bytes: int) -> None:
+        """Count bytes that are about to be sent to the disk."""
+        account = self.account
+        account.written_bytes += size_bytes
+        if account.written_bytes > account.ceiling_bytes:
+            self._write_checkpoint(self._saved_totals, closed=False)
+
+    def _write_checkpoint(self, totals: Totals, closed: bool) -> None:
         sequence, file_bytes = self._sequence + 1, os.fstat(self._descriptor).st_size
-        data = layout.encode_checkpoint(layout.Checkpoint(sequence, closed, file_bytes, totals))
         # The two copies take turns, so that a torn write leaves the one before.
-        self._write(data, layout.CHECKPOINTS_AT + sequence % 2 * layout.CHECKPOINT_BYTES)
-        self._sequence = sequence
-        self.changed = False
+        at = layout.CHECKPOINTS_AT + sequence % 2 * layout.CHECKPOINT_BYTES
+        self.account.written_bytes += self.dirty.add(at, layout.CHECKPOINT_BYTES)
+        ceiling_bytes = self.account.written_bytes + (0 if closed else self.most_unsaved_bytes)
+        account = dataclasses.replace(self.account, ceiling_bytes=ceiling_bytes)
+        data = layout.encode_checkpoint(layout.Checkpoint(sequence, closed, file_bytes, totals))
+        self._send(data + layout.encode_account(sequence, account), at)
+        self._sequence, self.account.ceiling_bytes = sequence, ceiling_bytes
 
     def start_sync(self) -> bool:
         """Push the image to the disk on another thread, unless it is there or on its way."""
-        if not self._unsynced or (self._syncing and self._syncing.is_alive()):
+        if not self.unsynced or (self._syncing and self._syncing.is_alive()):
             return False
         thread = threading.Thread(target=self._sync_in_background, name="flash-sync", daemon=True)
-        self._unsynced = False
+        self.unsynced = False
+        self.dirty.clear()
         try:
             thread.start()
         except RuntimeError:
@@ -146,14 +213,14 @@ class Medium:
 
     def _sync(self) -> bool:
         try:
-            os.fsync(self._descriptor)
+            _sync_data(self._descriptor)
         except OSError:
             self.totals.io_errors += 1
-            self._unsynced = True
+            self.unsynced = True
             return False
         return True
 
-    def _retry_clears(self) -> None:
+    def clear_removed(self) -> None:
         while self._uncleared:
             self._write_entries(self._uncleared[-1], layout.EMPTY_ENTRY)
             self._free_entries.append(self._uncleared.pop())
@@ -161,10 +228,22 @@ class Medium:
     def _write_entries(self, first: int, data: bytes) -> None:
         self._write(data, self._table_at + first * layout.ENTRY_BYTES)
 
-    def _write(self, data: bytes, at: int) -> None:
-        self.changed = self._unsynced = True
+    def _write(self, data: bytes | memoryview, at: int) -> None:
+        if data:
+            self.changed = True
+            if size_bytes := self.dirty.add(at, len(data)):
+                self.charge(size_bytes)
+            self._send(data, at)
+
+    def _send(self, data: bytes | memoryview, at: int) -> None:
+        self.unsynced = True
         try:
             write_all(self._descriptor, data, at)
         except OSError:
             self.totals.io_errors += 1
             raise
+
+
+def _sync_data(descriptor: int) -> None:
+    """Where the system allows, without the file's times, which would cost a journal commit."""
+    getattr(os, "fdatasync", os.fsync)(descriptor)

@@ -37,7 +37,9 @@ def wear_cycles(blocks: Blocks) -> NDArray[np.float64]:
     return np.asarray(blocks.damage, dtype=np.float64) / blocks.cycle_damage
 
 
-def device_stats(blocks: Blocks, totals: Totals, objects: int, stored_bytes: int) -> DeviceStats:
+def device_stats(
+    blocks: Blocks, totals: Totals, objects: int, stored_bytes: int, disk_bytes_written: int
+) -> DeviceStats:
     spec, wear = blocks.spec, wear_cycles(blocks)
     erases = int(np.asarray(blocks.erases).sum())
     programmed_bytes = totals.bytes_written + totals.cleaning_bytes
@@ -59,6 +61,7 @@ def device_stats(blocks: Blocks, totals: Totals, objects: int, stored_bytes: int
         bytes_written=totals.bytes_written,
         host_damage=totals.host_damage,
         expiries=totals.expiries,
+        disk_bytes_written=disk_bytes_written,
         cleaning_damage=totals.cleaning_damage,
         cleaning_bytes=totals.cleaning_bytes,
         write_amplification=programmed_bytes / totals.bytes_written

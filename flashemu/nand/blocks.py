@@ -32,6 +32,7 @@ class Blocks:
         self.count = self.free = self.good = spec.blocks
         self.block_bytes, self.slot_bytes = spec.block_bytes, spec.slot_bytes
         self.cycle_damage = spec.curve.at(spec.curve.longest_retention_s) * spec.block_bytes
+        self.retiring_damage = spec.endurance_cycles * self.cycle_damage
         self.capacity_bytes = spec.capacity_bytes
         self.dead = False
         self.seals = 0
@@ -205,7 +206,7 @@ class Blocks:
         self.last_deadline_s[block] = -math.inf
         self.erases[block] += 1
         self._unsaved.add(block)
-        if self.damage[block] >= self.spec.endurance_cycles * self.cycle_damage:
+        if self.damage[block] >= self.retiring_damage:
             self._retire(block)
         else:
             self.state[block] = _ERASED

@@ -6,7 +6,7 @@ and erasing the victim gives that block back.
 
 from array import array
 
-from flashemu.device import Loss, WriteRefusedError
+from flashemu.device import Loss, OverBudgetError, WriteRefusedError
 from flashemu.nand.streams import Streams
 from flashemu.nand.translation import Translation
 from flashemu.nand.victims import CleaningReason, Victim, choose_levelling, choose_victim
@@ -40,7 +40,11 @@ class Cleaner:
 
     def work(self, steps: int, ahead: bool = False) -> bool:
         """Clean for about this many steps, or until not behind. True if there is more to do."""
+        ledger, now_s = self._translation.ledger, self._translation.totals.clock_s
+        # Short of budget, cleaning could only drop objects, so it waits until it must.
         while steps > 0:
+            if ledger.budget and not ledger.admits(0, now_s):
+                return False
             if not self.is_behind(ahead) or not (spent := self._step(ahead)):
                 return False
             steps -= spent
@@ -127,6 +131,8 @@ class Cleaner:
         try:
             while left_bytes or not pieces:
                 streams, block, size = self._find_room(len(meta), left_bytes, deadline_s, rate)
+                if not translation.affords(len(meta) + size):
+                    raise OverBudgetError
                 totals.cleaning_bytes += size
                 totals.cleaning_damage += size * rate
                 pieces.append(

@@ -3,12 +3,21 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 from xxhash import xxh3_64_intdigest
 
-from flashemu.device import DeviceStats, Held, Loss, Reader, Writer, WriteRefusedError
+from flashemu.device import (
+    DeviceStats,
+    Held,
+    Loss,
+    OverBudgetError,
+    Reader,
+    Writer,
+    WriteRefusedError,
+)
 from flashemu.image.layout import MOST_META_BYTES
 from flashemu.image.medium import Medium
 from flashemu.nand.accounts import device_stats, wear_cycles
@@ -19,7 +28,7 @@ from flashemu.nand.transfers import OpenObject, PendingExtents, StagedWrite, ref
 from flashemu.nand.translation import Translation
 from flashemu.parsing.errors import InputError
 from flashemu.records import Extent, Stored, checksum_of
-from flashemu.settings import NandSettings, NandSpec
+from flashemu.settings import NandSettings
 
 _MAINTENANCE_STEPS = 24
 _unpack_row = HIT_FIELDS.unpack_from
@@ -46,29 +55,43 @@ class NandDevice:
         settings = settings or NandSettings()
         try:
             medium = None if path is None else Medium(Path(path), settings)
-            self._start(medium.spec if medium else settings.resolved(), medium, now_s, wall_clock)
+            self._start(settings, medium, now_s, wall_clock)
         except OSError as error:
             raise InputError(f"cannot use {path}: {error.strerror}") from error
 
     def _start(
         self,
-        spec: NandSpec,
+        settings: NandSettings,
         medium: Medium | None,
         now_s: float | None,
         wall_clock: Callable[[], float] | None,
     ) -> None:
+        spec = medium.spec if medium else settings.resolved()
+        self.write_budget = budget = settings.write_budget
+        # Under a budget the device stands for the drive, unless it has an endurance of its own.
+        is_rated = (
+            not settings.endurance_cycles and spec.endurance_cycles == spec.curve.rated_cycles
+        )
+        if budget and is_rated:
+            spec = spec.lasting(budget.drive_bytes / spec.device_bytes)
+        if medium:
+            # Kept in the image, so that dropping the budget does not retire every block at once.
+            spec = spec.lasting(medium.account.endurance_cycles)
+            medium.account.endurance_cycles = spec.endurance_cycles
         self.settings = spec
         self.curve = spec.curve
         self._medium = medium
-        self._translation = translation = Translation(spec, medium)
+        self._translation = translation = Translation(spec, medium, budget)
         self._totals, self._index = translation.totals, translation.index
-        self._blocks = translation.blocks
+        self._blocks, self._ledger = translation.blocks, translation.ledger
+        if budget and is_rated:
+            self._blocks.retiring_damage = math.inf
         self._housekeeping = Housekeeping(translation, wall_clock)
         self._staged: dict[int, StagedWrite] = {}
         self._most_meta_bytes = min(MOST_META_BYTES, spec.slot_bytes)
         self._page_bytes, self._slot_bytes = spec.page_bytes, spec.slot_bytes
         if now_s is not None:
-            self._advance(now_s)
+            self._ledger.open(self._advance(now_s))
         if medium:
             try:
                 translation.recover(medium, self._totals.clock_s)
@@ -103,6 +126,30 @@ class NandDevice:
             return -math.inf
         return self._translation.deadlines.soonest_s - self._totals.clock_lead_s
 
+    @property
+    def disk_bytes_since_opening(self) -> int:
+        return self._ledger.written_bytes - (
+            self._medium.written_before_bytes if self._medium else 0
+        )
+
+    def budget_remaining_bytes(self, now_s: float) -> float:
+        return self._ledger.remaining_bytes(self._advance(now_s))
+
+    def write_allowance_bytes(self, now_s: float) -> float:
+        return self._ledger.allowance_bytes(self._advance(now_s))
+
+    def spend(self, size_bytes: int, now_s: float) -> bool:
+        """Count a write to another file on the image's disk. False if the budget forbids it."""
+        if not self._ledger.affords(size_bytes, self._advance(now_s)):
+            return False
+        # The medium counts a failure to save the account, and tries again with its next write.
+        with suppress(OSError):
+            self._require_medium().charge(size_bytes)
+        return True
+
+    def sync_soon(self) -> None:
+        self._housekeeping.sync_soon()
+
     def holds(self, key: int, now_s: float) -> bool:
         stored = self._find(key, now_s)
         if stored and self._medium is None:
@@ -123,12 +170,15 @@ class NandDevice:
         self, key: int, meta: bytes, size_bytes: int, retention_s: float, now_s: float
     ) -> Writer:
         self._require_medium()
+        self._require_budget(len(meta) + size_bytes, now_s)
         self.trim(key)
         retention_s = self._admit(meta, size_bytes, retention_s, now_s)
         incoming = PendingExtents(
             self._translation, self._cleaner, key, meta, size_bytes, retention_s
         )
-        staged = StagedWrite(incoming, retention_s, self._advance, lambda: self._staged.pop(key))
+        staged = StagedWrite(
+            incoming, retention_s, self._advance, lambda: self._staged.pop(key), self._ledger
+        )
         self._staged[key] = staged
         return staged
 
@@ -171,6 +221,8 @@ class NandDevice:
         medium, translation = self._require_medium(), self._translation
         stored = self._find(key, now_s)
         if stored is None or len(meta) > self._most_meta_bytes or self.dead:
+            return False
+        if not self._ledger.admits(len(meta), self._totals.clock_s):
             return False
         left_s = stored.deadline_s - self._totals.clock_s
         incoming = PendingExtents(translation, self._cleaner, key, meta, 0, left_s)
@@ -228,7 +280,13 @@ class NandDevice:
     def stats(self) -> DeviceStats:
         self._housekeeping.wear_rate.update()
         index = self._index
-        return device_stats(self._blocks, self._totals, index.objects, index.stored_bytes)
+        return device_stats(
+            self._blocks,
+            self._totals,
+            index.objects,
+            index.stored_bytes,
+            self._ledger.written_bytes,
+        )
 
     def maintain(self, now_s: float) -> bool:
         self._run_maintenance(now_s)
@@ -276,6 +334,12 @@ class NandDevice:
             return None
         return contents[0][0], b"".join([body for _, body in contents if body])
 
+    def _require_budget(self, size_bytes: int, now_s: float) -> None:
+        now_s = self._advance(now_s)
+        self._translation.note_change()
+        if self.write_budget and not self._ledger.admits(size_bytes, now_s):
+            raise OverBudgetError
+
     def _admit(self, meta: bytes, size_bytes: int, retention_s: float, now_s: float) -> float:
         if not (retention_s >= 0 and size_bytes >= 0):
             raise ValueError(f"cannot write {size_bytes} bytes for {retention_s} s")
@@ -291,6 +355,7 @@ class NandDevice:
     def _store(
         self, key: int, meta: bytes, body: bytes, size_bytes: int, retention_s: float, now_s: float
     ) -> float:
+        self._require_budget(len(meta) + size_bytes, now_s)
         # The old copy stays until the new one is whole, unless there is no room for both.
         blocks = self._blocks
         if key in self._staged or (

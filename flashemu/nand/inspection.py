@@ -42,6 +42,8 @@ class Inspection:
     in_use: bool
     closed_cleanly: bool
     stats: DeviceStats
+    disk_account_s: float
+    """For how long `stats.disk_bytes_written` has been counted."""
     erased_blocks: int
     block_wear_cycles: NDArray[np.float64]
     block_erases: NDArray[np.int64]
@@ -76,6 +78,7 @@ def inspect_image(
         headers = [layout.decode_header(header) for header in read_headers(descriptor)]
         file_bytes = os.fstat(descriptor).st_size
 
+    spec = spec.lasting(saved.account.endurance_cycles)
     blocks = Blocks(spec, totals)
     blocks.load_wear(saved.blocks)
     sizes = table.sizes_bytes()
@@ -84,7 +87,10 @@ def inspect_image(
         file_bytes=file_bytes,
         in_use=in_use,
         closed_cleanly=saved.checkpoint.closed and not in_use,
-        stats=device_stats(blocks, totals, len(sizes), int(sizes.sum())),
+        stats=device_stats(
+            blocks, totals, len(sizes), int(sizes.sum()), saved.account.written_bytes
+        ),
+        disk_account_s=max(0.0, clock_s - saved.account.opened_s),
         erased_blocks=blocks.free,
         block_wear_cycles=wear_cycles(blocks),
         block_erases=np.asarray(blocks.erases),

@@ -4,7 +4,8 @@ from bisect import bisect_right
 from collections.abc import Callable
 from itertools import accumulate
 
-from flashemu.device import CorruptObjectError, Loss, WriteRefusedError
+from flashemu.device import CorruptObjectError, Loss, OverBudgetError, WriteRefusedError
+from flashemu.disk.ledger import DiskLedger
 from flashemu.nand.cleaner import KEPT_FOR_CLEANING, Cleaner
 from flashemu.nand.translation import Translation
 from flashemu.records import Extent, Stored
@@ -63,6 +64,8 @@ class PendingExtents:
             ):
                 cleaner.make_room()
             block, taken = room
+            if not translation.affords(len(meta) + taken):
+                raise OverBudgetError
             piece = body
             if taken < size_bytes:
                 piece, body = memoryview(body)[:taken], memoryview(body)[taken:]
@@ -105,11 +108,14 @@ class StagedWrite:
         retention_s: float,
         advance: Callable[[float], object],
         on_end: Callable[[], object],
+        ledger: DiskLedger,
     ) -> None:
         self.retention_s = retention_s
         self._incoming: PendingExtents | None = incoming
         self._left_bytes = incoming.stored.size_bytes
         self._advance, self._on_end = advance, on_end
+        self._ledger = ledger
+        ledger.promised_bytes += self._left_bytes
 
     def write(self, chunk: bytes | memoryview, now_s: float) -> None:
         if len(chunk) > self._left_bytes:
@@ -117,6 +123,7 @@ class StagedWrite:
         self._attempt(lambda incoming: incoming.append(chunk, len(chunk)), now_s)
         self._attempt(PendingExtents.pin, now_s)
         self._left_bytes -= len(chunk)
+        self._ledger.promised_bytes -= len(chunk)
 
     def commit(self, now_s: float) -> None:
         self.write(b"", now_s)
@@ -128,6 +135,7 @@ class StagedWrite:
 
     def abort(self) -> None:
         if self._incoming:
+            self._ledger.promised_bytes -= self._left_bytes
             self._incoming.abort()
             self._incoming = None
             self._on_end()
@@ -189,4 +197,4 @@ class OpenObject:
 def refusal(error: OSError | WriteRefusedError) -> WriteRefusedError:
     if isinstance(error, OSError):
         return WriteRefusedError(f"the host refused a write to the image: {error.strerror}")
-    return WriteRefusedError(*error.args)
+    return type(error)(*error.args)

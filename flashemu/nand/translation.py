@@ -7,6 +7,9 @@ import math
 from bisect import bisect_left
 
 from flashemu.device import Loss
+from flashemu.disk.budget import WriteBudget
+from flashemu.disk.estimate import DiskEstimate, Work
+from flashemu.disk.ledger import DiskAccount, DiskLedger
 from flashemu.image.layout import encode_entry
 from flashemu.image.medium import Medium
 from flashemu.nand.blocks import Blocks
@@ -22,7 +25,7 @@ MOST_EXTENT_BYTES = 256 * 1024
 
 
 class Translation:
-    def __init__(self, spec: NandSpec, medium: Medium | None) -> None:
+    def __init__(self, spec: NandSpec, medium: Medium | None, budget: WriteBudget | None) -> None:
         self.spec = spec
         self.medium = medium
         self.totals = medium.totals if medium else Totals()
@@ -32,6 +35,9 @@ class Translation:
         self.lifetimes = Lifetimes(spec)
         self.losses: dict[int, Loss] = {}
         self.serial = 0
+        self._estimate = DiskEstimate(self._work)
+        account = medium.account if medium else DiskAccount()
+        self.ledger = DiskLedger(medium or self._estimate, account, budget, spec.capacity_bytes)
         self._levels_s = spec.retention_levels_s
         self._longest_s = max(self._levels_s, default=spec.curve.longest_retention_s)
         self._most_extent_bytes = MOST_EXTENT_BYTES if medium else spec.block_bytes
@@ -47,6 +53,19 @@ class Translation:
         self.serial = int(table.entries["serial"].max(initial=0))
         self.totals.expiries += table.expired_objects
         self.totals.corrupt_objects += len(table.damaged)
+
+    def _work(self) -> Work:
+        totals = self.totals
+        return Work(totals.writes, totals.bytes_written + totals.cleaning_bytes, self.index.objects)
+
+    def affords(self, size_bytes: int) -> bool:
+        return self.ledger.affords(size_bytes, self.totals.clock_s)
+
+    def note_change(self) -> None:
+        """Without an image, keep the estimate of the disk's work in step with the time."""
+        now_s = self.totals.clock_s
+        if self.medium is None and now_s >= self._estimate.round_ends_s and self.affords(0):
+            self._estimate.start_round(now_s)
 
     def grant(self, retention_s: float) -> float:
         """The least retention on offer that covers this one, or else the longest."""
@@ -128,12 +147,15 @@ class Translation:
         return old
 
     def discard(self, extents: list[Extent]) -> None:
+        medium = self.medium
+        is_affordable = medium and self.affords(0)
         for extent in extents:
-            if self.medium:
-                self.medium.unmap(extent.entry)
+            if medium:
+                (medium.unmap if is_affordable else medium.unmap_later)(extent.entry)
             self.blocks.release(extent)
 
     def remove(self, key: int) -> bool:
+        self.note_change()
         stored = self.index.pop(key)
         if stored is None:
             return False

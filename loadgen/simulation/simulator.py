@@ -10,7 +10,9 @@ from operator import length_hint
 import numpy as np
 
 from flashemu.device import Device, DeviceStats, WriteRefusedError
+from flashemu.disk.estimate import Work
 from flashemu.ideal import IdealDevice
+from flashemu.wear import per_day
 from loadgen.workloads.base import Batch, Workload
 from policies.base import Policy
 from policies.classic import Classic
@@ -41,6 +43,11 @@ class SimulationResult:
     def damage(self) -> float:
         return self.device.damage
 
+    @property
+    def disk_bytes_per_day(self) -> float:
+        """An estimate of what `serve` would send to the host's disk. NaN if no time passed."""
+        return per_day(self.device.disk_bytes_written, self.span_s)
+
 
 @dataclass
 class _Counts:
@@ -59,6 +66,7 @@ def simulate(
     counts = _Counts()
     batches = _counted(workload, counts)
     starts_unwatched = on_write is None and math.isinf(device.next_loss_s)
+    starts_unwatched &= device.write_budget is None and not device.stats().writes
     if isinstance(policy, Classic) and isinstance(device, IdealDevice) and starts_unwatched:
         batches = _run_until_expiry(batches, workload.sizes, policy, device, counts)
     _run(batches, workload, policy, device, on_write, counts)
@@ -92,7 +100,7 @@ def _run(
 ) -> None:
     misses = bytes_missed = 0
     names, sizes = workload.names, workload.sizes
-    capacity_bytes = device.capacity_bytes
+    capacity_bytes, has_budget = device.capacity_bytes, device.write_budget is not None
     # One flat loop: each call added here costs about 5% of its speed.
     for batch in batches:
         keys_left = iter(batch.keys.tolist())
@@ -106,6 +114,8 @@ def _run(
             size_bytes = sizes[key]
             misses += 1
             bytes_missed += size_bytes
+            if has_budget:
+                policy.set_write_allowance(device.write_allowance_bytes(now_s), now_s)
             decision = policy.on_miss(key, size_bytes, now_s, names[key])
             if isinstance(decision, tuple):
                 retention_s, victims = decision
@@ -140,7 +150,8 @@ def _run_until_expiry(
     flat arrays stand in for it, and it is told the outcome at the end.
     """
     stored, written_s = bytearray(len(sizes)), array("d", bytes(8 * len(sizes)))
-    writes = bytes_written = 0
+    writes = bytes_written = evictions = 0
+    disk = device.disk
     for batch in batches:
         if counts.last_s >= counts.first_s + policy.retention_s:
             batches = itertools.chain([batch], batches)
@@ -152,8 +163,11 @@ def _run_until_expiry(
             size_bytes = sizes[key]
             decision = policy.on_miss(key, size_bytes, now_s)
             if type(decision) is tuple:
+                if now_s >= disk.round_ends_s:
+                    disk.start_round(now_s, Work(writes, bytes_written, writes - evictions))
                 for victim in decision[1]:
                     stored[victim] = 0
+                    evictions += 1
                 stored[key] = 1
                 written_s[key] = now_s
                 writes += 1

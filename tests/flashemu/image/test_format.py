@@ -63,6 +63,13 @@ def test_the_later_checkpoint_holds_the_totals(image):
     assert latest[9:] == (3, 3000, 0, 6, 2, 0, 0, 0)
 
 
+def test_the_disk_account_follows_the_checkpoint(image):
+    sequence, at = max((fields(image, at, "<3Q6d8Q")[0], at) for at in (32_768, 36_864))
+    *head, written_bytes, ceiling_bytes = fields(image, at + 144, "<2Q2d2Q")
+    assert head == [1, sequence, 1000.0, 3000.0]
+    assert written_bytes == ceiling_bytes > len(BODY)
+
+
 def test_block_records_hold_damage_age_erases_and_state(image):
     assert fields(image, 40_960, "<dQII") == (20_480.0, 1, 0, 2)
     assert fields(image, 40_960 + 32, "<dQII") == (9520.0, 0, 0, 1)

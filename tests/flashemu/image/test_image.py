@@ -117,11 +117,14 @@ def test_a_step_back_is_saved_at_once(image):
         assert inspect_image(image, 50.0).left_s.tolist() == [50.0]
 
 
-def test_an_idle_device_saves_its_clock_every_minute(image):
-    with NandDevice(path=image) as device:
-        device.maintain(1001.0)
-        device.maintain(1061.0)
-        assert inspect_image(image, 0.0).left_s.tolist() == [39.0]
+def test_an_idle_device_writes_nothing(image):
+    with NandDevice(path=image, now_s=1000.0) as device:
+        device.collect(1100.0)
+        device.maintain(1100.0)
+        before = image.read_bytes(), device.stats().disk_bytes_written
+        for hour in range(1, 50):
+            device.maintain(1100.0 + 3600 * hour)
+        assert (image.read_bytes(), device.stats().disk_bytes_written) == before
 
 
 def test_time_spent_closed_does_not_lengthen_the_projected_life(path):
@@ -142,24 +145,27 @@ def test_a_step_forward_and_back_revives_nothing_and_spoils_no_later_write(image
         assert list(device.contents()) == [(2, 0, 1062.0)]
 
 
-def test_changes_are_synced_every_five_seconds_and_off_the_callers_thread(path, monkeypatch):
+def test_changes_are_synced_off_the_callers_thread_and_sooner_after_a_purge(path, monkeypatch):
     synced_at, clock = [], FakeClock(0.0)
 
     def sync(_):
         if threading.current_thread() is not threading.main_thread():
             synced_at.append(clock())
 
-    monkeypatch.setattr(os, "fsync", sync)
+    monkeypatch.setattr(os, "fdatasync", sync)
     with NandDevice(small(), path) as device:
-        for second in range(40):
+        for second in range(80):
             if second in (1, 2, 7, 30):
-                device.put(second, b"", b"", 99.0, clock())
+                device.put(second, b"", b"", 999.0, clock())
+            if second in (70, 72):
+                device.trim(second // 2 - 34)
+                device.sync_soon()
             device.maintain(clock())
             for thread in threading.enumerate():
                 if thread.name == "flash-sync":
                     thread.join()
             clock.advance(1)
-    assert synced_at == [0, 5, 10, 31]
+    assert synced_at == pytest.approx([25, 55, 70, 75], abs=1)
 
 
 def test_a_process_that_may_start_no_thread_still_syncs(image, monkeypatch):
@@ -168,9 +174,10 @@ def test_a_process_that_may_start_no_thread_still_syncs(image, monkeypatch):
 
     synced = []
     monkeypatch.setattr(threading.Thread, "start", refuse)
-    monkeypatch.setattr(os, "fsync", synced.append)
+    monkeypatch.setattr(os, "fdatasync", synced.append)
     with NandDevice(path=image) as device:
         device.put(2, b"", b"", 1.0, 1001.0)
+        device.maintain(1026.0)
         assert len(synced) == 1
 
 
@@ -178,7 +185,7 @@ def test_an_image_that_could_not_be_synced_is_not_marked_closed(image, monkeypat
     def fail(_):
         raise OSError(errno.EIO, os.strerror(errno.EIO))
 
-    monkeypatch.setattr(os, "fsync", fail)
+    monkeypatch.setattr(os, "fdatasync", fail)
     NandDevice(path=image).close()
     assert not inspect_image(image, 1000.0).closed_cleanly
 

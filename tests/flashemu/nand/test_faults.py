@@ -58,6 +58,7 @@ def patched(image, at, data):
 def no_syncing(monkeypatch):
     """Hundreds of restarts would otherwise wait for the disk."""
     monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr(os, "fdatasync", lambda _: None, raising=False)
 
 
 @pytest.fixture
@@ -76,7 +77,7 @@ def recording(tmp_path, monkeypatch):
             if len(writes) % 4 == 0:
                 device.maintain(len(writes) / 100)
             after = dict(model)
-            writes += [HostWrite(at, data, before, after) for _, data, at in log]
+            writes += [HostWrite(at, bytes(data), before, after) for _, data, at in log]
             log.clear()
         end = device.stats()
     assert end.cleaning_bytes > start.cleaning_bytes
