@@ -183,5 +183,5 @@ def test_a_stated_endurance_holds_under_a_budget():
     device = NandDevice(NandSettings(capacity_bytes=MIB, endurance_cycles=2, write_budget=budget))
     with suppress(WriteRefusedError):
         for key in range(1000):
-            device.write(key % 10, 16 * KIB, 1e9, 0.0)
+            device.write(key % 10, 16 * KIB, 1e9, float(key))
     assert device.stats().retired_blocks > 0
