@@ -45,7 +45,14 @@ _DRAIN_POLL_S = 0.01
 
 def _storing_rules(settings: ProxySettings, rules: Rules) -> StoringRules:
     if_error_s = min(int(settings.stale_if_error), LONGEST_DELTA_S)
-    return StoringRules(settings.default_lifetime, if_error_s, settings.store_set_cookie, rules)
+    return StoringRules(
+        settings.default_lifetime,
+        if_error_s,
+        settings.store_set_cookie,
+        rules,
+        settings.guess_lifetime_with_cookie,
+        settings.ignore_origin_clock,
+    )
 
 
 class CacheServer:

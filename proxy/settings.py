@@ -130,6 +130,15 @@ def _codings(value: object) -> tuple[str, ...]:
     raise InputError('must be true, false, or a list of codings like ["br", "gzip"]')
 
 
+def _trusted_field(text: str) -> str:
+    name = text.strip().lower()
+    if not re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", name):
+        raise InputError(f"{text!r} is not a field's name; write it like X-Forwarded-Host")
+    if name in ("host", "connection", "content-length", "transfer-encoding", "upgrade", "via"):
+        raise InputError(f"{text} is not a forwarding field: this cache writes its own")
+    return name
+
+
 def _seconds(value: object) -> float:
     return parse_duration(str(value))
 
@@ -244,10 +253,16 @@ class ProxySettings(Section):
     """How long past its freshness a response may stand in for a failing origin, if it is silent."""
     store_set_cookie: bool = False
     """Store responses that set a cookie. The cookie itself goes only to the client it was for."""
+    guess_lifetime_with_cookie: bool = False
+    """Let `default_lifetime` and Last-Modified give freshness although the request had a cookie."""
+    ignore_origin_clock: bool = False
+    """Take a response's age from Age alone, and not from how long ago its Date was."""
     ignore_client_refresh: bool = False
     """Do not let a request's no-cache, max-age or min-fresh send a fresh hit to the origin."""
     trusted_forwarders: tuple[Network, ...] = ()
     """Peers whose X-Forwarded-For, X-Forwarded-Proto and X-Real-IP are believed."""
+    trusted_fields: tuple[Annotated[str, AfterValidator(_trusted_field)], ...] = ()
+    """Further fields that those peers alone may pass on. Stored responses vary on them."""
     limits: Limits = Limits()
     timeouts: Timeouts = Timeouts()
 

@@ -28,6 +28,7 @@ from proxy.client.write_batch import WriteBatch
 from proxy.handling.fast_hit import FastHitPath
 from proxy.handling.response_writer import ClientGoneError, ResponseWriter
 from proxy.http.cache_status import CacheStatus
+from proxy.http.forwarding import keyed_fields
 from proxy.http.messages import Peer, RefusalError, Request
 from proxy.net.body_pipe import BodyPipe
 from proxy.net.framing import RequestReader
@@ -372,4 +373,5 @@ def _peer_of(transport: asyncio.BaseTransport, settings: ProxySettings) -> Peer:
         if isinstance(address, IPv6Address):
             address = address.ipv4_mapped or address
         trusted = any(address in network for network in settings.trusted_forwarders)
-    return Peer(remote, trusted, b"https" if settings.tls else b"http", str(local).encode())
+    scheme = b"https" if settings.tls else b"http"
+    return Peer(remote, trusted, scheme, str(local).encode(), keyed_fields(settings.trusted_fields))

@@ -54,7 +54,7 @@ class Admission:
         self._delay_s = 0.0
         self.verdict: Stored | NotStored | Bypass = NotStored.LENGTH_UNKNOWN
         self.freshness = freshness
-        self.variant = variant_of(request, vary_names(head.headers))
+        self.variant = variant_of(request, vary_names(self._request, head.headers))
         self.size_bytes: int | None = None
         self.permit: WritePermit | None = None
 

@@ -173,12 +173,13 @@ class Fetch:
             waiters.first.tell(Revalidated(head))
         if isinstance(verdict, Unstorable):
             self._learn_from(verdict)
-        elif vary_names(head.headers) != names_of(stale.variant):
+        elif vary_names(self._request, head.headers) != names_of(stale.variant):
             self._discard_stale()
         else:
             rendered = head.render(stale.size_bytes, NOT_STORED_FIELDS)
             meta = encode_meta(self.url, stale.variant, head.status, verdict, rendered)
-            self._parts.store.refresh(stale, meta)
+            if _is_worth_rewriting(stale, head, verdict):
+                self._parts.store.refresh(stale, meta)
             self._parts.hit_for_pass.note(self._request, verdict.lifetime_s > 0)
             for waiter in waiters.untold:
                 has_it = waiter.stale is not None and waiter.stale.meta == stale.meta
@@ -238,7 +239,7 @@ class Fetch:
         else:
             decision = parts.store.admit(
                 request,
-                variant_of(request, vary_names(head.headers)),
+                variant_of(request, vary_names(self._request, head.headers)),
                 size_bytes,
                 self._cost_s(response),
                 verdict.useful_s(parts.clock.now_s()),
@@ -348,6 +349,17 @@ class Fetch:
             if permit:
                 self._parts.store.abandon(permit)
         self._waiters.finish()
+
+
+def _is_worth_rewriting(stale: Entry, head: Head, freshness: Freshness) -> bool:
+    """A copy that is validated on each use would otherwise cost a write for each use."""
+    if any(
+        each.lifetime_s or each.while_revalidate_s or each.if_error_s
+        for each in (stale.freshness, freshness)
+    ):
+        return True
+    passing = {b"date", b"cache-status", *NOT_STORED_FIELDS}
+    return set(without(head.fields, passing)) != set(without(stale.head().fields, passing))
 
 
 def _may_share(request: Request, freshness: Freshness) -> bool:

@@ -2,19 +2,31 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 
 from proxy.http.dates import format_date
-from proxy.http.messages import Field, Head, RefusalError, Request, field_lines, tokens, without
+from proxy.http.messages import (
+    Field,
+    Head,
+    Peer,
+    RefusalError,
+    Request,
+    field_lines,
+    tokens,
+    without,
+)
 from proxy.http.urls import site_of, split_url
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te trailer transfer-encoding upgrade content-length "
     b"proxy-authenticate proxy-authentication-info proxy-authorization http2-settings".split()
 )
-_REWRITTEN = _HOP_BY_HOP | {b"host", b"via", b"cdn-loop"}
+_REWRITTEN = _HOP_BY_HOP | {b"host", b"via", b"cdn-loop", b"x-forwarded-for", b"x-forwarded-proto"}
 # An origin may believe these, and they are no part of the cache key.
-_CLAIMS_OF_ORIGIN = frozenset({b"forwarded", b"x-host", b"x-original-url", b"x-rewrite-url"})
 _CLAIMS_OF_ADDRESS = frozenset({b"x-real-ip", b"x-client-ip", b"true-client-ip"})
+_CLAIMS = _CLAIMS_OF_ADDRESS | {b"forwarded", b"x-host", b"x-original-url", b"x-rewrite-url"}
+_ALWAYS_BELIEVED = _CLAIMS_OF_ADDRESS | {b"x-forwarded-for", b"x-forwarded-proto"}
+_AS_HYPHENS = bytes.maketrans(b"_.", b"--")
 _WEBSOCKET = ((b"Connection", b"Upgrade"), (b"Upgrade", b"websocket"))
 
 
@@ -32,14 +44,24 @@ def _appended(earlier: bytes | None, member: bytes) -> bytes:
     return earlier + b", " + member if earlier else member
 
 
-def _is_claim(name: bytes, trusted: bool) -> bool:
-    # CGI and WSGI cannot tell an underscore from a hyphen.
-    name = name.replace(b"_", b"-")
+@lru_cache(maxsize=1)
+def keyed_fields(trusted_fields: tuple[str, ...]) -> frozenset[bytes]:
+    """A client's address would make a variant for each client, and the scheme is in the URL."""
+    return frozenset(map(str.encode, trusted_fields)) - _ALWAYS_BELIEVED
+
+
+def is_believed(name: bytes, peer: Peer) -> bool:
+    """Whether a field is a trusted forwarder's word about its client."""
+    return peer.trusted and (name in _ALWAYS_BELIEVED or name in peer.trusted_fields)
+
+
+def is_withheld(name: bytes, peer: Peer) -> bool:
+    """Whether a field makes a claim that this peer may not make to the origin."""
+    # CGI, WSGI and PHP cannot tell these from a hyphen, though a forwarder's filter can.
+    read_as = name.translate(_AS_HYPHENS)
     return (
-        name.startswith(b"x-forwarded-")
-        or name in _CLAIMS_OF_ORIGIN
-        or (name in _CLAIMS_OF_ADDRESS and not trusted)
-    )
+        read_as.startswith(b"x-forwarded-") or read_as in _CLAIMS or read_as in peer.trusted_fields
+    ) and not is_believed(name, peer)
 
 
 def forwarded_fields(request: Request, identity: Identity, omit: Collection[bytes]) -> list[Field]:
@@ -48,11 +70,7 @@ def forwarded_fields(request: Request, identity: Identity, omit: Collection[byte
     fields = [
         field
         for field in request.fields
-        if not (
-            (name := field[0].lower()) in _REWRITTEN
-            or name in omit
-            or _is_claim(name, peer.trusted)
-        )
+        if not ((name := field[0].lower()) in _REWRITTEN or name in omit or is_withheld(name, peer))
     ]
     scheme, _, authority = request.site.partition(b"://")
     protocol = b"1.1 " if request.is_http11 else b"1.0 "
@@ -62,9 +80,10 @@ def forwarded_fields(request: Request, identity: Identity, omit: Collection[byte
         (b"Via", _appended(headers.get(b"via"), protocol + identity.name)),
         (b"CDN-Loop", _appended(headers.get(b"cdn-loop"), loop_member)),
         (b"X-Forwarded-For", _appended(earlier_clients, peer.address.encode())),
-        (b"X-Forwarded-Host", authority),
         (b"X-Forwarded-Proto", scheme),
     )
+    if not (b"x-forwarded-host" in headers and is_believed(b"x-forwarded-host", peer)):
+        fields.append((b"X-Forwarded-Host", authority))
     if request.body_bytes is None:
         fields.append((b"Transfer-Encoding", b"chunked"))
     elif request.body_bytes or b"content-length" in headers:

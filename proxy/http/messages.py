@@ -47,6 +47,8 @@ class Peer:
     scheme: bytes
     local_authority: bytes
     """What it connected to, which stands in for a missing Host."""
+    trusted_fields: frozenset[bytes] = frozenset()
+    """What it may pass on if it is trusted. Every stored response varies on these."""
 
 
 @dataclass(slots=True)

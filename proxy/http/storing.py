@@ -39,6 +39,12 @@ class Unstorable(StrEnum):
     SET_COOKIE = "set-cookie"
     VARY_STAR = "vary-star"
     NO_LIFETIME = "no-lifetime"
+    COOKIE = "cookie"
+    """It would have had a guessed lifetime, but the request had a cookie."""
+    STALE_BY_AGE = "stale-by-age"
+    """It had used up its lifetime in other caches or on its way."""
+    ORIGIN_CLOCK = "origin-clock-behind"
+    """It has a lifetime, which by its Date alone was over before it came."""
 
 
 @dataclass(slots=True)
@@ -80,6 +86,8 @@ class StoringRules:
     stale_if_error_s: int = 0
     store_set_cookie: bool = False
     rules: Rules = field(default_factory=Rules)
+    guess_lifetime_with_cookie: bool = False
+    ignore_origin_clock: bool = False
 
     def evaluate(self, request: Request, head: Head, arrival: Arrival) -> Freshness | Unstorable:
         headers = head.headers
@@ -92,7 +100,11 @@ class StoringRules:
             return refusal
 
         date_s = parse_date(headers.get(b"date")) or arrival.wall_s
-        initial_age_s = _initial_age_s(headers, date_s, arrival)
+        stated_age_s = _stated_age_s(headers, arrival)
+        # §4.2.3. Date has whole seconds, so the fraction is no evidence of age.
+        apparent_age_s = 0.0 if self.ignore_origin_clock else int(arrival.wall_s) - date_s
+        initial_age_s = max(apparent_age_s, stated_age_s)
+        is_gated = False
         treatment = self.treatment(request)
         ruled_s = None if _is_event_stream(head) else treatment.lifetimes_s.get(head.status)
         if ruled_s is None:
@@ -105,6 +117,10 @@ class StoringRules:
             if head.status not in _HEURISTIC_STATUSES and b"public" not in directives:
                 return Unstorable.NO_LIFETIME
             lifetime_s = self._guessed_lifetime_s(head, date_s)
+            # The cookie may be what let this client in, so the origin must decide on each use.
+            is_gated = b"cookie" in request.headers and not self.guess_lifetime_with_cookie
+            if is_gated:
+                directives = {**directives, b"no-cache": b""}
         no_cache = b"no-cache" in directives
         forbids_stale = not directives.keys().isdisjoint(_FORBID_STALE)
         while_revalidate_s = delta_seconds(directives.get(b"stale-while-revalidate"))
@@ -127,7 +143,9 @@ class StoringRules:
         )
         if freshness.useful_s(arrival.now_s) > 0:
             return freshness
-        return Unstorable.NO_LIFETIME
+        if is_gated and lifetime_s > 0:
+            return Unstorable.COOKIE
+        return _why_never_fresh(freshness.lifetime_s, stated_age_s)
 
     def treatment(self, request: Request) -> Treatment:
         """How long a response to credentials may be shared is for the origin alone to say."""
@@ -186,8 +204,13 @@ def _stated_lifetime_s(
     return max((parse_date(expires) or date_s) - date_s, 0.0)
 
 
-def _initial_age_s(headers: Headers, date_s: float, arrival: Arrival) -> float:
+def _stated_age_s(headers: Headers, arrival: Arrival) -> float:
     """§4.2.3. Of several Age values the first counts, and a malformed one is ignored (§5.1)."""
     age_s = delta_seconds(headers[b"age"].partition(b",")[0].strip()) if b"age" in headers else 0
-    # Date has whole seconds, so the fraction is no evidence of age.
-    return max(int(arrival.wall_s) - date_s, (age_s or 0) + arrival.delay_s)
+    return (age_s or 0) + arrival.delay_s
+
+
+def _why_never_fresh(lifetime_s: float, stated_age_s: float) -> Unstorable:
+    if lifetime_s <= 0:
+        return Unstorable.NO_LIFETIME
+    return Unstorable.STALE_BY_AGE if stated_age_s >= lifetime_s else Unstorable.ORIGIN_CLOCK

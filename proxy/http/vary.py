@@ -2,6 +2,7 @@
 
 from hashlib import blake2b
 
+from proxy.http.forwarding import is_withheld
 from proxy.http.messages import Headers, Request, tokens
 
 DIGEST_BYTES = 16
@@ -9,9 +10,16 @@ _UNORDERED_LISTS = frozenset({b"accept-encoding", b"accept-language", b"accept-c
 _OPAQUE = frozenset({b"cookie", b"authorization"})
 
 
-def vary_names(headers: Headers) -> bytes:
-    """A response's Vary in one spelling; empty if it has none."""
-    return b",".join(sorted(set(tokens(headers[b"vary"])))) if b"vary" in headers else b""
+def vary_names(request: Request, headers: Headers) -> bytes:
+    """A response's Vary in one spelling; empty if it varies on nothing.
+
+    An origin builds links from forwarding fields without naming them in Vary. Were they not added
+    here, one request's values would be served to everybody.
+    """
+    names = request.peer.trusted_fields
+    if b"vary" in headers:
+        names = names.union(tokens(headers[b"vary"]))
+    return b",".join(sorted(names))
 
 
 def variant_of(request: Request, names: bytes) -> bytes:
@@ -32,6 +40,8 @@ def selects(request: Request, variant: bytes) -> bool:
 
 def _selecting_value(request: Request, name: bytes) -> bytes:
     value = request.headers.get(name)
+    if value is not None and is_withheld(name, request.peer):
+        value = None
     if name == b"x-forwarded-for":
         # The origin saw what this cache added to the field.
         return b"%b,%b" % (value or b"", request.peer.address.encode())

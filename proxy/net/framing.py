@@ -16,6 +16,7 @@ from aiohttp.http_exceptions import LineTooLong
 from aiohttp.http_parser import RawRequestMessage
 from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
 
+from proxy.http.forwarding import is_believed
 from proxy.http.messages import (
     Head,
     Headers,
@@ -228,7 +229,10 @@ def _read_framing(request: Request, message: RawRequestMessage) -> None:
     # If the origin declines a WebSocket, frames sent early must not be taken for a request.
     request.keep_alive = _persists(options, request.is_http11) and not request.wants_websocket
     # Dropped here and not on forwarding, so that Vary selects by what the origin will see.
-    if hop_only := headers.keys() & options:
+    # A forwarder may pass on its client's Connection, which must not erase the forwarder's word.
+    if hop_only := {
+        name for name in headers.keys() & options if not is_believed(name, request.peer)
+    }:
         request.fields = without(request.fields, hop_only)
         request.headers = headers_by_name(request.fields)
 
