@@ -11,6 +11,7 @@ from darecache.output import print_table
 from flashemu.image.layout import VERSION
 from flashemu.nand.inspection import Inspection
 from flashemu.parsing.units import DAY_S, YEAR_S, format_duration, format_size
+from flashemu.wear import format_daily_bytes, format_life, format_wear, per_day
 
 _RETENTION_EDGES_S = (0.0, 60.0, 3600.0, DAY_S, 30 * DAY_S, YEAR_S, math.inf)
 _CORRUPT_KEYS_SHOWN = 5
@@ -28,6 +29,7 @@ def describe(found: Inspection, objects: int) -> dict[str, object]:
         "settings": vars(found.spec) | {"curve": found.spec.curve.spec},
         **dataclasses.asdict(found.stats),
         "damage": found.stats.damage,
+        "disk_account_s": found.disk_account_s,
         "erased_blocks": found.erased_blocks,
         "metadata_bytes": found.metadata_bytes,
         "expired_objects": found.expired_objects,
@@ -82,16 +84,23 @@ def _device(found: Inspection) -> Rows:
 def _wear(found: Inspection) -> Rows:
     stats, erases = found.stats, found.block_erases
     life_s = stats.remaining_life_s
-    life = "over 1,000 y" if life_s > 1000 * YEAR_S else format_duration(life_s)
+    life, used = format_life(life_s), stats.mean_wear_cycles / stats.endurance_cycles
+    disk = format_size(stats.disk_bytes_written)
+    if found.disk_account_s >= 60:
+        disk += f", {format_daily_bytes(per_day(stats.disk_bytes_written, found.disk_account_s))}"
     busy = map(format_duration, (stats.read_busy_s, stats.program_busy_s, stats.erase_busy_s))
     return [
         ("Host writes", f"{stats.writes:,}, {format_size(stats.bytes_written)}"),
         ("Moved by cleaning", format_size(stats.cleaning_bytes)),
         ("Write amplification", f"{stats.write_amplification:.3f}"),
-        ("Damage: host, cleaning", f"{stats.host_damage:.4g}, {stats.cleaning_damage:.4g}"),
-        ("Block cycles: mean, most", f"{stats.mean_wear_cycles:.4g}, {stats.max_wear_cycles:.4g}"),
+        ("Sent to the real disk", disk),
+        ("Wear", format_wear(life_s / (1 - used)) if used < 1 else "past its endurance"),
+        (
+            "Endurance used: mean, most",
+            f"{used:.2%}, {stats.max_wear_cycles / stats.endurance_cycles:.2%}",
+        ),
         ("Block erases: mean, most", f"{erases.mean():,.1f}, {erases.max():,}"),
-        ("Endurance", f"{stats.endurance_cycles:,g} cycles"),
+        ("Endurance", f"{stats.endurance_cycles:,.0f} cycles"),
         ("Retired blocks", f"{stats.retired_blocks:,}"),
         ("Capacity left", format_size(stats.capacity_bytes)),
         ("Life left", "dead" if stats.dead else life if life_s < math.inf else "no wear rate yet"),

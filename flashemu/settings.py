@@ -41,6 +41,8 @@ class NandSettings:
 
     capacity_bytes: float | None = None
     curve: DamageCurve | None = None
+    default_curve: DamageCurve = QUADRATIC
+    """For a new device, if `curve` is None."""
     page_bytes: int | None = None
     pages_per_block: int | None = None
     over_provisioning: float | None = None
@@ -87,7 +89,7 @@ class NandSettings:
     def resolved(self) -> "NandSpec":
         """These settings, with a default for each that is open."""
         capacity_bytes = int(self.capacity_bytes or 512 * _MIB)
-        curve = self.curve or QUADRATIC
+        curve = self.curve or self.default_curve
         block_bytes = _usual_block_bytes(capacity_bytes, self.unit_size)
         page_bytes = self.page_bytes or _usual_page_bytes(block_bytes, self.unit_size)
         usual = NandSpec(

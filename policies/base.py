@@ -25,6 +25,7 @@ class Bypass(Enum):
     TOO_FEW_USES = "too-few-uses"
     NOT_WORTH_WEAR = "not-worth-wear"
     NOT_WORTH_SPACE = "not-worth-space"
+    OVER_BUDGET = "write-budget"
 
 
 # A bare tuple, because building a named one costs a fifth of the simulator's time for a request.

@@ -14,7 +14,8 @@ from darecache.flags.device import DeviceFlags
 from darecache.flags.serving import ServingFlags, Setup, configure
 from darecache.output import print_json, printable
 from darecache.signals import stop_signals
-from flashemu.parsing.units import format_duration, format_size
+from flashemu.parsing.units import DAY_S, format_duration, format_size
+from flashemu.wear import format_daily_bytes
 from policies.base import PolicyStatus
 from policies.settings import PolicySettings
 
@@ -94,6 +95,7 @@ def _announce(service: "Service", setup: Setup, json: bool) -> None:
                 "flash": str(image.path),
                 "policy": setup.policy.name,
                 "capacity_bytes": int(stats.capacity_bytes),
+                "curve": service.device.curve.spec,
             }
         )
         return
@@ -107,9 +109,19 @@ def _announce(service: "Service", setup: Setup, json: bool) -> None:
         f"  policy  {setup.policy.name}{_objective(setup.policy, service.policy.status())}",
         f"  device  {format_size(stats.capacity_bytes)}, "
         f"{service.device.curve.spec.partition(':')[0]} damage, {stats.objects:,} objects stored",
+        *_budget(service),
         f"  image   {image.path} ({format_size(image.path.stat().st_size)} on disk{fate})",
     ]
     print(printable("\n".join(lines)), flush=True)
+
+
+def _budget(service: "Service") -> list[str]:
+    budget = service.device.write_budget
+    if budget is None:
+        return []
+    unspent_bytes = max(0, service.device.budget_remaining_bytes(service.server.now_s()))
+    rate = format_daily_bytes(budget.bytes_per_s * DAY_S)
+    return [f"  budget  {rate} to the disk, {format_size(unspent_bytes)} unspent"]
 
 
 def _objective(policy: PolicySettings, status: PolicyStatus) -> str:

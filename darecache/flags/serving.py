@@ -12,6 +12,8 @@ import typer
 
 from darecache.flags.cache import CacheFlags
 from darecache.flags.device import DeviceFlags
+from flashemu.damage import NAMED_CURVES, QUADRATIC, DamageCurve
+from policies.registry import Feature, supports
 
 if TYPE_CHECKING:
     from flashemu.settings import NandSettings
@@ -114,11 +116,18 @@ def configure(
             None if cache.damage is None else policy.curve,
             write_budget=cache.budget(),
         )
+        nand = dataclasses.replace(nand, default_curve=_curve_for_new_image(policy))
     return Setup(keys, policy, nand, configuration)
 
 
+def _curve_for_new_image(policy: "PolicySettings") -> DamageCurve:
+    # A price, a plan and DARE-Δ's own numbers are in the units of the paper's curve.
+    if policy.miss_price is not None or policy.plan_text or supports(policy.name, Feature.PLAN):
+        return QUADRATIC
+    return NAMED_CURVES["flat" if policy.write_budget_bytes_per_s else "nand"]
+
+
 def _file_layer(model: "type[ServiceSettings]", path: Path) -> "Layer":
-    from flashemu.damage import NAMED_CURVES
     from proxy.config.layers import from_file
 
     layer = from_file(model, path)

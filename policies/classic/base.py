@@ -1,5 +1,6 @@
 """What the classic policies share: one retention for every write, and nginx's admission rules."""
 
+import math
 from collections import OrderedDict
 
 from policies.base import Bypass, Decision, Policy
@@ -17,6 +18,7 @@ class Classic(Policy):
         self._used_bytes = 0
         self._max_object_bytes = settings.max_object_bytes
         self._largest_bytes = min(settings.max_object_bytes, settings.capacity_bytes)
+        self._allowance_bytes = math.inf
         self._min_uses = settings.min_uses
         self._uses: OrderedDict[int, int] = OrderedDict()
         self._most_counted = max(
@@ -47,15 +49,21 @@ class Classic(Policy):
             self._uses.popitem(last=False)
         return uses
 
+    def set_write_allowance(self, remaining_bytes: float, now_s: float) -> None:
+        self._allowance_bytes = remaining_bytes
+        self._set_capacity(self._capacity_bytes)
+
     def _set_capacity(self, capacity_bytes: float) -> None:
         self._capacity_bytes = capacity_bytes
-        self._largest_bytes = min(self._max_object_bytes, capacity_bytes)
+        self._largest_bytes = min(self._max_object_bytes, capacity_bytes, self._allowance_bytes)
 
     def _refusal(self, key: int, size_bytes: int, useful_s: float) -> Bypass | None:
         """Count a miss, and say why the object may not be written, if it may not."""
-        if size_bytes > self._largest_bytes:
+        if size_bytes > self._capacity_bytes or size_bytes > self._max_object_bytes:
             return Bypass.TOO_LARGE
         # Hits need no counting: an object that can hit has reached the threshold already.
         if self._min_uses > 1 and self._count_use(key) < self._min_uses:
             return Bypass.TOO_FEW_USES
+        if size_bytes > self._allowance_bytes:
+            return Bypass.OVER_BUDGET
         return None if useful_s > 0 else Bypass.NOT_WORTH_WEAR

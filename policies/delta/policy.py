@@ -40,6 +40,7 @@ class DareDelta(Policy):
             self._estimator.space_price = plan.space_price
         self._settings = settings
         self._capacity_bytes = settings.capacity_bytes
+        self._allowance_bytes = math.inf
         self._longest_s = settings.curve.longest_retention_s
         self._random = random.Random(settings.seed)
         self._stored = Ranking()
@@ -111,6 +112,8 @@ class DareDelta(Policy):
             self._deferred_work, self.work_due = self._refit_and_rerank(now_s), True
         if size_bytes > self._capacity_bytes or size_bytes > self._settings.max_object_bytes:
             return Bypass.TOO_LARGE
+        if size_bytes > self._allowance_bytes:
+            return Bypass.OVER_BUDGET
 
         retention_s = mean_s and self._draw(mean_s)
         warming_up = self._requests <= self._settings.warm_up_requests
@@ -134,6 +137,9 @@ class DareDelta(Policy):
         self._unspent_cycles -= cycles
         self._stored.add(key, value, size_bytes, bool(planned))
         return retention_s, victims
+
+    def set_write_allowance(self, remaining_bytes: float, now_s: float) -> None:
+        self._allowance_bytes = remaining_bytes
 
     def on_removed(self, key: int, now_s: float) -> None:
         self._stored.discard(key)

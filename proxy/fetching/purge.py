@@ -128,6 +128,7 @@ class Purger:
                 urls = (site + target for target in purge.targets_on(site))
                 purge.removed += sum(map(self._store.remove_url, urls))
             self._counters.purged += purge.removed
+        self._store.sync_soon()
         return purge.removed
 
     async def _walk(self, purge: _Purge) -> None:

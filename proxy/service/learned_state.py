@@ -1,24 +1,51 @@
 """Keeps what a policy has learned in a file beside the image."""
 
 import asyncio
+import errno
 import itertools
 import logging
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from flashemu.disk.pages import PAGE_BYTES, whole_pages
 from flashemu.parsing.errors import cause_of
+from flashemu.parsing.units import DAY_S
 from policies.base import Policy, PolicyError
 
 log = logging.getLogger("darecache.service")
+
+_FIRST_SAVE_S = 300.0
+_NEW_FILE_BYTES = 2 * PAGE_BYTES
+"""Its inode and its directory entry."""
+
+
+class SaveSchedule:
+    """A save rewrites the whole file, so each waits until the run is twice as long, or a day."""
+
+    def __init__(self, started_s: float) -> None:
+        self._started_s, self._due_s = started_s, started_s + _FIRST_SAVE_S
+        self._saved_requests = 0
+
+    def take_turn(self, now_s: float, requests: int, *, is_last: bool = False) -> bool:
+        """Whether to save now. Without new requests there is nothing new to save."""
+        if requests == self._saved_requests or (now_s < self._due_s and not is_last):
+            return False
+        self._due_s = now_s + min(now_s - self._started_s, DAY_S)
+        self._saved_requests = requests
+        return True
 
 
 class LearnedState:
     """Losing it costs only a warm-up, so no trouble with the file stops the cache."""
 
-    def __init__(self, image: Path, policy: Policy) -> None:
+    def __init__(
+        self, image: Path, policy: Policy, spend: Callable[[int], bool] = lambda _: True
+    ) -> None:
+        """`spend` counts bytes that are to go to the disk, or says that the budget forbids it."""
+        self._spend = spend
         self._path = image.with_name(f"{image.name}.state")
         self._aside = image.with_name(f"{image.name}.state.unused")
         self._policy = policy
@@ -48,7 +75,7 @@ class LearnedState:
             earlier = None
         with suppress(OSError):
             self._path.replace(self._aside)
-        if earlier is not None:
+        if earlier is not None and self._spend(whole_pages(len(earlier))):
             self._write([earlier])
         outcome = "learning afresh" if earlier is None else "resuming from the state that was there"
         log.warning("%s: %s; moved to %s, and %s", self._path, why, self._aside.name, outcome)
@@ -56,9 +83,22 @@ class LearnedState:
     async def save(self) -> None:
         """The loop makes each piece as a thread asks for it, so the whole is never in memory."""
         loop, slices = asyncio.get_running_loop(), self._policy.save_in_slices()
+        expected_bytes = size_bytes = paid_bytes = 0
+        with suppress(OSError):
+            expected_bytes = self._path.stat().st_size
 
         async def make_piece() -> bytes | None:
-            return next(slices, None)
+            nonlocal size_bytes, paid_bytes
+            piece = next(slices, None)
+            if piece is None:
+                return None
+            size_bytes += len(piece)
+            # The last size is paid for at once, so that a save that cannot end seldom begins.
+            owed_bytes = whole_pages(max(size_bytes, expected_bytes)) + _NEW_FILE_BYTES - paid_bytes
+            if owed_bytes and not self._spend(owed_bytes):
+                raise OSError(errno.EDQUOT, "the write budget is spent")
+            paid_bytes += owed_bytes
+            return piece
 
         def write() -> None:
             pieces = iter(
@@ -69,7 +109,13 @@ class LearnedState:
                 if (first := next(pieces, None)) is not None:
                     self._write(itertools.chain([first], pieces))
 
-        await asyncio.to_thread(write)
+        try:
+            await asyncio.to_thread(write)
+        except OSError as error:
+            self._warn_unsaved(error)
+
+    def _warn_unsaved(self, error: OSError) -> None:
+        log.warning("cannot save what was learned to %s: %s", self._path, cause_of(error))
 
     def _write(self, pieces: Iterable[bytes]) -> None:
         draft = self._path.with_name(f"{self._path.name}.new")
@@ -80,6 +126,6 @@ class LearnedState:
                 os.fsync(file.fileno())
             draft.replace(self._path)
         except OSError as error:
-            log.warning("cannot save what was learned to %s: %s", self._path, cause_of(error))
+            self._warn_unsaved(error)
             with suppress(OSError):
                 draft.unlink()

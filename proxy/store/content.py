@@ -278,6 +278,10 @@ class ContentStore:
         if self.is_current(entry):
             self._residency.remove(entry.key, cause)
 
+    def sync_soon(self) -> None:
+        """Call after a purge: even what had been evicted before it must not come back."""
+        self._device.sync_soon()
+
     def remove_url(self, url: bytes) -> int:
         """Remove every variant, and return how many there were."""
         now_s = self._clock.now_s()

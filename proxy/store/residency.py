@@ -95,6 +95,12 @@ class Residency:
         self.flash_label = Tier.FLASH if policy.memory_bytes else None
         """A cache with one tier does not name it."""
         self.permits: dict[int, WritePermit] = {}
+        if device.write_budget:
+            policy.write_allowance = self._write_allowance_bytes
+
+    def _write_allowance_bytes(self, now_s: float) -> float:
+        on_their_way = (each for each in self.permits.values() if each.tier is Tier.FLASH)
+        return self._device.write_allowance_bytes(now_s) - sum(p.size_bytes for p in on_their_way)
 
     def adopt_contents(self, on_key: Callable[[int], None]) -> None:
         now_s = self._clock.now_s()
@@ -341,6 +347,8 @@ class Residency:
     def remove(self, key: int, cause: MissCause) -> None:
         self._policy.on_removed(key, self._clock.now_s())
         self._discard(key, cause)
+        if cause is MissCause.PURGED:
+            self._device.sync_soon()
 
     def _discard(self, key: int, cause: MissCause) -> None:
         self._cancel_promotion(key)
