@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -40,13 +41,23 @@ def _build_app(arguments: list[str]) -> typer.Typer:
     return app
 
 
+def _spread_traces(arguments: list[str]) -> list[str]:
+    """A shell turns `--trace access.log*` into one flag before many files; give each its flag."""
+    spread: list[str] = []
+    for word in arguments:
+        if spread[-2:-1] == ["--trace"] and not word.startswith("-") and os.path.exists(word):
+            spread.append("--trace")
+        spread.append(word)
+    return spread
+
+
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal that cannot show a character must not cost the user the result.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _build_app(arguments)(arguments, prog_name="darecache")
+        _build_app(arguments)(_spread_traces(arguments), prog_name="darecache")
     except KeyboardInterrupt:
         sys.exit(130)
     except (InputError, PolicyError) as error:

@@ -1,26 +1,17 @@
 """The flags that describe traffic. One that is not given is None."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from darecache.flags.groups import parsed
-from darecache.output import note
+from darecache.flags.reader import ReaderFlags, refuse_to_overwrite
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import parse_duration, parse_size
 from flashemu.slicing import DEFAULT_SLICE_BYTES, parse_slice_size
-from loadgen.traces.options import (
-    DateOrder,
-    TimeUnit,
-    TraceFormat,
-    TraceOptions,
-    parse_columns,
-    parse_format,
-    parse_statuses,
-)
 from loadgen.traces.writer import save_trace
 from loadgen.workloads.base import RescaledWorkload, Workload
 from loadgen.workloads.patterns import BurstyWorkload, Pattern, ShiftingWorkload
@@ -32,15 +23,6 @@ if TYPE_CHECKING:
     from loadgen.traces.report import ReadReport
 
 _GENERATOR_FLAGS = ("zipf", "objects", "size_law", "pattern", "period")
-_READER_FLAGS = (
-    "format",
-    "columns",
-    "encoding",
-    "time_unit",
-    "date_order",
-    "keep_status",
-    "drop_query",
-)
 
 
 def _option(metavar: str | None, help_text: str, *name: str, **limits: Any) -> Any:
@@ -49,14 +31,11 @@ def _option(metavar: str | None, help_text: str, *name: str, **limits: Any) -> A
     )
 
 
-def _reader_option(metavar: str | None, help_text: str, *name: str) -> Any:
-    return typer.Option(*name, metavar=metavar, help=help_text, rich_help_panel="Reading a trace")
-
-
 @dataclass(frozen=True)
-class WorkloadFlags:
+class WorkloadFlags(ReaderFlags):
     trace: Annotated[
-        Path | None, _option("FILE", "An access log or trace, compressed or not; - for a pipe.")
+        list[Path] | None,
+        _option("FILE...", "Logs or traces: files, globs, folders or archives; - for a pipe."),
     ] = None
     zipf: Annotated[
         float | None, _option("A", "Object m is requested 1/m^A times a second (0.85).")
@@ -89,26 +68,6 @@ class WorkloadFlags:
         Path | None, _option("FILE", "Also save the workload as CSV (.gz, .bz2, .xz, .zst).")
     ] = None
 
-    format: Annotated[
-        str | None, _reader_option("NAME", f"{', '.join(TraceFormat)} (default: detected).")
-    ] = None
-    columns: Annotated[
-        str | None, _reader_option("LIST", "Columns by title or position: time=ts,key=url,size=3.")
-    ] = None
-    encoding: Annotated[
-        str | None, _reader_option("NAME", "Text encoding (default: Unicode, or Windows-1252).")
-    ] = None
-    time_unit: Annotated[
-        TimeUnit | None, _reader_option(None, "Unit of numeric times (default: detected).")
-    ] = None
-    date_order: Annotated[DateOrder | None, _reader_option(None, "How to read 01/02/2024.")] = None
-    keep_status: Annotated[
-        str | None, _reader_option("LIST", "Keep 304 or 206 too, for objects of known size.")
-    ] = None
-    drop_query: Annotated[
-        bool, _reader_option(None, "URLs that differ only after ? are one object.", "--drop-query")
-    ] = False
-
     @property
     def count(self) -> int:
         """How many requests are generated."""
@@ -135,12 +94,10 @@ class WorkloadFlags:
         saved = self.save_trace if flag != "--save-trace" else None
         if output and saved and output.resolve() == saved.resolve():
             raise InputError(f"{flag} and --save-trace both name {output}")
-        both_exist = output and self.trace and output.exists() and self.trace.exists()
-        if both_exist and output and self.trace and output.samefile(self.trace):
-            raise InputError(f"{flag} {output} would overwrite the trace")
+        refuse_to_overwrite(flag, output, self.trace or [])
 
-    def _refuse(self, fields: tuple[str, ...], when: str) -> None:
-        for name in fields:
+    def _refuse(self, names: tuple[str, ...], when: str) -> None:
+        for name in names:
             if getattr(self, name) is not None and getattr(self, name) is not False:
                 raise InputError(f"--{name.replace('_', '-')} does not apply {when}")
 
@@ -161,7 +118,7 @@ class WorkloadFlags:
         return ViewingWorkload(workload, slice_bytes or DEFAULT_SLICE_BYTES, self.seed)
 
     def _generate(self) -> Workload:
-        self._refuse(_READER_FLAGS, "without --trace")
+        self._refuse(tuple(each.name for each in fields(ReaderFlags)), "without --trace")
         alpha = 0.85 if self.zipf is None else self.zipf
         objects, requests = self.objects or 1000, self.count
         law = self.size_law or SizeLaw.FIXED
@@ -175,28 +132,15 @@ class WorkloadFlags:
         period_s = parsed("--period", parse_duration, self.period)
         return changing(alpha, objects, requests, period_s=period_s, **shared)
 
-    def _read(self, path: Path) -> "tuple[Workload, ReadReport]":
-        from loadgen.traces.reader import read_trace
-
+    def _read(self, paths: list[Path]) -> "tuple[Workload, ReadReport]":
         self._refuse(_GENERATOR_FLAGS, "with --trace")
         if self.rate is not None:
             require_rate(self.rate)
         size_bytes = self._object_bytes()
-        options = TraceOptions(
-            format=parsed("--format", parse_format, self.format),
-            columns=parsed("--columns", parse_columns, self.columns) or {},
-            encoding=self.encoding,
-            time_unit=self.time_unit,
-            date_order=self.date_order,
-            keep_statuses=parsed("--keep-status", parse_statuses, self.keep_status) or frozenset(),
-            drop_query=self.drop_query,
-            most_requests=self.requests,
-        )
-        trace = read_trace(path, options)
+        trace = self.read(paths, self.requests)
         report = trace.report
         if report.has_sizes:
             self._refuse(("object_size",), f"to {report.source}, which has sizes of its own")
-        note("\n".join(report.notes()))
         stretch = 1.0
         if self.rate is not None and report.requests > 1:
             stretch = (

@@ -10,6 +10,11 @@ from flashemu.parsing.errors import InputError
 class TraceFormat(StrEnum):
     COMBINED = "combined"
     SQUID = "squid"
+    HAPROXY = "haproxy"
+    ENVOY = "envoy"
+    S3 = "s3"
+    AWS_LOAD_BALANCER = "alb"
+    NGINX_PROXY_MANAGER = "npm"
     W3C = "w3c"
     JSONL = "jsonl"
     CSV = "csv"
@@ -53,6 +58,8 @@ _FORMATS = {each.lower(): each for each in TraceFormat} | {
     "common": TraceFormat.COMBINED,
     "clf": TraceFormat.COMBINED,
     "cloudfront": TraceFormat.W3C,
+    "elb": TraceFormat.AWS_LOAD_BALANCER,
+    "istio": TraceFormat.ENVOY,
     "json": TraceFormat.JSONL,
     "tsv": TraceFormat.CSV,
 }
@@ -63,6 +70,8 @@ class TraceOptions:
     """None, or nothing, leaves a matter to detection."""
 
     format: TraceFormat | None = None
+    template: str | None = None
+    """An nginx `log_format` or Apache `LogFormat` string, in place of `format`."""
     columns: Mapping[Role, str] = field(default_factory=dict)
     """A column's title, its position from 1, or `NO_COLUMN`."""
     encoding: str | None = None
@@ -76,7 +85,10 @@ class TraceOptions:
 
 def parse_format(text: str) -> TraceFormat:
     if text.lower() not in _FORMATS:
-        raise InputError(f"{text!r} is not a trace format: use {', '.join(TraceFormat)}")
+        raise InputError(
+            f"{text!r} is not a trace format: use {', '.join(TraceFormat)}, or an nginx "
+            "log_format or Apache LogFormat string in single quotes"
+        )
     return _FORMATS[text.lower()]
 
 

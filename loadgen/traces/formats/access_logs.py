@@ -1,104 +1,148 @@
-"""Access logs with a fixed layout: Common and Combined, and Squid's native log."""
+"""Access logs whose lines fit a pattern: those of known servers, and the user's own."""
 
 import re
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from typing import ClassVar
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
+from loadgen.traces.formats.hosts import host_place
+from loadgen.traces.formats.templates import LinePattern, compile_template
 from loadgen.traces.options import Role
 from loadgen.traces.report import ReadReport, Skip
 from loadgen.traces.text.fields import Fields, Layout
 from loadgen.traces.text.lines import Lines
 
+_ABSOLUTE_REQUEST = re.compile(r"(\S++ )https?://([^/?\s]++)(/.*)")
+_CAPTURES = r"(?:\{(?P<host>[^}]*+)\} )?(?:\{[^}]*+\} )?"
 
-class AccessLog(ABC):
-    description: ClassVar[str]
-    _roles: ClassVar[tuple[Role, ...]]
-    _layout = Layout()
+_ELB = (
+    "$time_iso8601 $balancer $client $target $in_s $target_s $out_s $status $target_status "
+    '$received $bytes_sent "$request"'
+)
+_ENVOY = '[$time_iso8601] "$request" $status $flags '
+_ENVOY_END = '$received $body_bytes_sent $ms $upstream_ms "$forwarded" "$agent" "$id" "$host"'
+_NPM_END = (
+    '$status - $request_method $scheme $host "$request_uri" [Client $client] [Length $bytes_sent]'
+)
 
-    def __init__(self, report: ReadReport) -> None:
-        self._report = report
+AWS_LOAD_BALANCER = [compile_template(_ELB), compile_template(f"$scheme {_ELB}")]
+ENVOY = [
+    compile_template(_ENVOY + _ENVOY_END),
+    # Istio's, since 1.9 and before it.
+    compile_template(f'{_ENVOY}$details $termination "$failure" {_ENVOY_END}'),
+    compile_template(f'{_ENVOY}"$policy" "$failure" {_ENVOY_END}'),
+]
+NGINX_PROXY_MANAGER = [
+    compile_template(f"[$time_local] $cache_status $upstream_status {_NPM_END}"),
+    compile_template(f"[$time_local] {_NPM_END}"),
+]
+# The bucket stands for the host, and the object's size for the bytes that were sent of it.
+S3 = [
+    compile_template(
+        '$owner $host [$time_local] $client $requester $id $operation $key "$request" '
+        "$status $error $sent $body_bytes_sent"
+    )
+]
+HAPROXY = [
+    LinePattern(
+        re.compile(
+            r"[^[]*+(?:\[\d++\][^[]*+)?\[(?P<time>\d\d/\w++/[\d:.]++)\] \S++ \S++ [-+\d/]++ "
+            r"-?(?P<status>\d++) \+?(?P<size>\d++) \S++ \S++ \S{4} [+\d/]++ [\d/]++ "
+            rf'{_CAPTURES}"(?P<key>[^"]*+)"'
+        ),
+        request_lines=True,
+    )
+]
+SQUID = [
+    LinePattern(
+        re.compile(
+            r"\s*+(?P<time>\d++(?:\.\d++)?)\s++-?\d++\s++\S++\s++\w++/(?P<status>\d{1,3})\s++"
+            r"(?P<size>\d++|-)\s++(?P<method>\S++)\s++(?P<key>\S++(?: ++\S++)*?)\s++\S++\s++"
+            r"(?:[A-Z_]++|-)/\S*+(?:\s|$)"
+        )
+    )
+]
 
-    @classmethod
-    @abstractmethod
-    def row(cls, line: str) -> Sequence[str] | None:
-        """The line's fields in the order of `_roles`, if it fits the format."""
 
-    @abstractmethod
-    def shape(self, line: str) -> int: ...
+@dataclass(frozen=True)
+class AccessLog:
+    description: str
+    roles: Sequence[Role]
+    row: Callable[[str], Sequence[str] | None]
+    """A line's fields in the order of `roles`, if it fits the format."""
+    shape: Callable[[str], int]
+    layout: Layout
+    report: ReadReport
+    amend: Callable[[Fields], Fields] = lambda fields: fields
 
     def fields(self, batches: Iterable[Lines]) -> Iterator[Fields]:
         for lines in batches:
-            rows = {}
-            for number, line in lines.pairs():
-                if line.startswith("#"):
-                    self._report.skip(Skip.HEADING, number, line)
-                elif row := self.row(line):
-                    rows[number] = row
-                else:
-                    self._report.skip(Skip.MALFORMED, number, line)
-            if rows:
-                columns = dict(zip(self._roles, zip(*rows.values(), strict=True), strict=True))
-                yield Fields(list(rows), columns, self._layout)
+            numbers, found = lines.numbers, list(map(self.row, lines.texts))
+            if None in found or "\n#" in "\n".join(["", *lines.texts]):
+                numbers, found = self._without_misfits(lines, found)
+            if rows := list(filter(None, found)):
+                columns = dict(zip(self.roles, zip(*rows, strict=True), strict=True))
+                yield self.amend(Fields(numbers, columns, self.layout))
+
+    def _without_misfits(
+        self, lines: Lines, found: list[Sequence[str] | None]
+    ) -> tuple[list[int], list[Sequence[str] | None]]:
+        rows: dict[int, Sequence[str] | None] = {}
+        for (number, line), row in zip(lines.pairs(), found, strict=True):
+            if line.startswith("#"):
+                self.report.skip(Skip.HEADING, number, line)
+            elif row:
+                rows[number] = row
+            else:
+                self.report.skip(Skip.MALFORMED, number, line)
+        return list(rows), list(rows.values())
 
 
-class CombinedLog(AccessLog):
-    """`client ident user [time] "request" status size`, with extra fields around them."""
-
-    description = "a Common or Combined log"
-    _roles = (Role.HOST, Role.TIME, Role.KEY, Role.STATUS, Role.SIZE)
-    _layout = Layout(request_lines=True)
-
-    _START = re.compile(
-        # Apache's vhost_combined, and nginx's $host, put the site before the client's address.
-        # A proxy that hides its client puts `unknown` there.
-        r"(?:(?!unknown )([\w.-]++:\d++|\[[\da-f:]++\]:\d++|(?=[\d.]*+[A-Za-z_-])[\w.-]++)"
-        r" (?:[\w-]++(?:\.[\w-]++)++|localhost|[\da-f]*+:[\da-f:.]++) \S++ \S++ (?=\[))?"
-        r".*?\[(\d{1,4}[/-][^\][]{8,40})\]"
-    )
-    _ANSWER = r'"\s++"?(\d{3}|-)"?\s++"?(\d++|-)"?(?:\s|$)'
-    _REST = re.compile(r'(?:[^"]*+"[^"]*+"){0,4}?[^"]*+"((?:[^"\\]++|\\.)*+)' + _ANSWER)
-    # Old servers did not escape quotes. A second `] "` is a line that broke into this one.
-    _UNESCAPED_REST = re.compile(r' "([A-Z]++ (?:(?!" \d{3} |\] ").)*?)' + _ANSWER)
-
-    # Nearly every line has no site, no extra field before the size and no escape: a quicker match.
-    _USUAL = re.compile(
-        r'()[^ \[]++ - [^ \[]++ \[(\d\d/[^\][]{8,40}+)\] "([^"\\]*+)" (\d{3}) (\d++|-)(?: |$)'
+def pattern_log(
+    description: str, patterns: Sequence[LinePattern], sample: Lines, report: ReadReport
+) -> AccessLog:
+    """Reads by whichever of the patterns fits the most lines of the sample."""
+    regex, request_lines = max(
+        patterns, key=lambda each: sum(map(bool, map(each.regex.match, sample.texts)))
     )
 
-    @classmethod
-    def row(cls, line: str) -> Sequence[str] | None:
-        if usual := cls._USUAL.match(line):
-            return usual.groups()
-        start = cls._START.match(line)
-        if start is None:
-            return None
-        rest = cls._REST.match(line, start.end())
-        if rest is None or rest.start(1) != start.end() + len(' "'):
-            rest = cls._UNESCAPED_REST.match(line, start.end()) or rest
-        return start.groups("") + rest.groups() if rest else None
+    def row(line: str) -> Sequence[str] | None:
+        match = regex.match(line)
+        return match.groups("") if match else None
 
-    def shape(self, line: str) -> int:
-        after_time = re.sub(r"\\.", "", line.partition("]")[2])
-        has_size = self.row(line) is not None
-        return after_time.count('"') + has_size
+    def shape(line: str) -> int:
+        return row(line) is not None
+
+    roles = list(map(Role, regex.groupindex))
+    return AccessLog(description, roles, row, shape, Layout(request_lines=request_lines), report)
 
 
-class SquidLog(AccessLog):
-    """`time elapsed client result/status size method URL user hierarchy/peer type`."""
+def with_hosts_from_urls(log: AccessLog, sample: Lines) -> AccessLog:
+    """For load balancers, which log some requests by their whole URL, and headers as `a|b`."""
+    captured: defaultdict[int, list[str]] = defaultdict(list)
+    url_hosts = set()
+    rows = [dict(zip(log.roles, row, strict=True)) for row in map(log.row, sample.texts) if row]
+    for row in rows:
+        for index, value in enumerate(row.get(Role.HOST, "").split("|")):
+            captured[index].append(value)
+        if url := _ABSOLUTE_REQUEST.match(row[Role.KEY]):
+            url_hosts.add(url[2])
+    place = host_place(captured, len(rows))
+    if place is not None:
+        log.report.remark(f"captured header {place + 1} is taken as the host")
+    # HAProxy logs the URL of an HTTP/2 request, but only the path of the same one in HTTP/1.
+    usual_host = url_hosts.pop() if len(url_hosts) == 1 else ""
 
-    description = "a Squid log"
-    _roles = (Role.TIME, Role.STATUS, Role.SIZE, Role.METHOD, Role.KEY)
+    def split(request: str, captures: str) -> tuple[str, str]:
+        if url := _ABSOLUTE_REQUEST.match(request):
+            return url[1] + url[3], url[2]
+        headers = captures.split("|")
+        return request, headers[place] if place is not None and place < len(headers) else usual_host
 
-    _LINE = re.compile(
-        r"\s*+(\d++(?:\.\d++)?)\s++-?\d++\s++\S++\s++\w++/(\d{1,3})\s++(\d++|-)\s++(\S++)\s++"
-        r"(\S++(?: ++\S++)*?)\s++\S++\s++(?:[A-Z_]++|-)/\S*+(?:\s|$)"
-    )
+    def amend(fields: Fields) -> Fields:
+        requests = fields.columns[Role.KEY]
+        captures = fields.columns.get(Role.HOST) or [""] * len(requests)
+        keys, hosts = zip(*map(split, requests, captures), strict=True)
+        return fields.with_column(Role.KEY, keys).with_column(Role.HOST, hosts)
 
-    @classmethod
-    def row(cls, line: str) -> Sequence[str] | None:
-        match = cls._LINE.match(line)
-        return match.groups() if match else None
-
-    def shape(self, line: str) -> int:
-        return len(line.split())
+    return replace(log, amend=amend)

@@ -2,13 +2,13 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from flashemu.parsing.errors import InputError
 from loadgen.traces.options import Role
 from loadgen.traces.report import ReadReport, Skip
-from loadgen.traces.text.columns import Columns
-from loadgen.traces.text.fields import Fields
+from loadgen.traces.text.columns import Columns, mostly
+from loadgen.traces.text.fields import PATH_OR_URL, Fields, split_request_line
 from loadgen.traces.text.lines import Lines
 
 # Numbers stay as they are spelled, so that no digit of an id is lost.
@@ -49,6 +49,24 @@ def _text_at(value: object, path: _Path) -> str:
     return value.strip() if isinstance(value, str) else ""
 
 
+def _members(objects: list[dict[str, object]]) -> tuple[list[_Path], list[list[str]]]:
+    """Each member's path, and its values."""
+    paths = list(dict.fromkeys(path for each in objects for path in _paths(each)))[:_MOST_MEMBERS]
+    return paths, [[_text_at(members, path) for members in objects] for path in paths]
+
+
+def describes_requests(lines: Sequence[str]) -> bool:
+    """Whether the objects' own members give a URL and a size, whatever text they also carry."""
+    paths, samples = _members([members for members in map(read_object, lines) if members])
+    try:
+        places = Columns([".".join(path) for path in paths], samples, {}).places
+    except InputError:
+        return False
+    keys = [key for key in samples[places[Role.KEY]] if key]
+    has_urls = mostly(lambda key: PATH_OR_URL.match(key) or split_request_line(key), keys)
+    return has_urls and Role.SIZE in places
+
+
 class JsonLines:
     description = "JSON Lines"
 
@@ -56,9 +74,7 @@ class JsonLines:
         objects = [members for members in map(read_object, sample.texts) if members]
         if not objects:
             raise InputError(f"line {sample.numbers[0]} and those after it are not JSON objects")
-        paths = list(dict.fromkeys(path for each in objects for path in _paths(each)))
-        paths = paths[:_MOST_MEMBERS]
-        samples = [[_text_at(members, path) for members in objects] for path in paths]
+        paths, samples = _members(objects)
         columns = Columns([".".join(path) for path in paths], samples, mapping)
         self._paths = {role: paths[place] for role, place in columns.places.items()}
         self._layout = columns.layout(report)

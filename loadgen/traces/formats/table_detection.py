@@ -69,7 +69,8 @@ def table_or_ids(sample: Lines, mapping: Mapping[Role, str], report: ReadReport)
     where = f"line {sample.numbers[sample.texts.index(example)]}, {quoted(example)},"
     if _delimiters(sample, least_share=0.8):
         raise InputError(
-            f"{where} is in no known format. If the file has columns, {_MAP_COLUMNS}; "
+            f"{where} is in no known format. If it is an access log, give its nginx log_format "
+            f"or Apache LogFormat string to --format. If the file has columns, {_MAP_COLUMNS}; "
             "if each line is one id, give --format ids"
         )
     if not mostly(could_be_id, data):

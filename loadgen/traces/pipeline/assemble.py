@@ -1,5 +1,6 @@
-"""Puts a file's requests in time order, and gives each object its key, name and size."""
+"""Puts a trace's requests in time order, and gives each object its key, name and size."""
 
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -7,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flashemu.parsing.units import format_duration
+from loadgen.traces.pipeline.diagnosis import why_nothing_is_kept, why_nothing_repeats
 from loadgen.traces.pipeline.external_sort import ExternalSorter, RecordFile, Records
 from loadgen.traces.pipeline.filter import Requests
-from loadgen.traces.pipeline.objects import Name, ObjectTable
+from loadgen.traces.pipeline.objects import ObjectTable
 from loadgen.traces.report import ReadReport, Skip
 from loadgen.workloads.base import Batch
 
@@ -35,69 +37,95 @@ class TraceFile:
             yield Batch(block["time"].copy(), block["key"].copy())
 
 
-def assemble(
-    batches: Iterable[Requests], most_requests: int | None, report: ReadReport
-) -> TraceFile:
-    """Keys count objects as they first appear in time order, and times count from the first."""
-    records, objects = _sorted(batches, report)
-    report.require_readable()
-    sizes = np.zeros(len(objects), dtype=np.int64)
+class Assembler:
+    """Takes the requests of one file after another. Lines are numbered on through the files."""
+
+    def __init__(self) -> None:
+        self._objects = ObjectTable()
+        self._sorter = ExternalSorter(_READ)
+        self.count = 0
+        self.lines_before = 0
+
+    def add(self, batches: Iterable[Requests], report: ReadReport) -> None:
+        """`report` is that of the one file."""
+        latest_s, late, first_late_line, most_late_s = -np.inf, 0, 0, 0.0
+        for batch in batches:
+            records = np.empty(len(batch.lines), _READ)
+            records["time"], records["size"] = batch.times_s, batch.sizes
+            records["line"] = self.lines_before + batch.lines
+            records["object"] = self._objects.places(batch.objects)
+            self._sorter.add(records)
+            self.count += len(records)
+            report.requests += len(records)
+            highest_s = np.maximum.accumulate(np.r_[latest_s, batch.times_s])
+            latest_s, behind_s = highest_s[-1], highest_s[1:] - batch.times_s
+            if behind_s.any():
+                first_late_line = first_late_line or int(batch.lines[behind_s > 0][0])
+                late += int(np.count_nonzero(behind_s))
+                most_late_s = max(most_late_s, behind_s.max())
+        if late:
+            report.remark(
+                f"sorted {late:,} that were out of order, by up to {format_duration(most_late_s)} "
+                f"(first at {report.unit} {first_late_line})"
+            )
+
+    def finish(self, most_requests: int | None, report: ReadReport) -> TraceFile:
+        """Keys count objects as they first appear in time order, and times count from the first."""
+        records = self._sorter.finish()
+        sizes = _first_sizes(records, self._objects.close())
+        kept, places, timeline = _numbered(records, sizes, most_requests, report)
+        if not kept.count:
+            raise report.refusal(
+                f"it holds no request to keep, read as {report.format}; "
+                + why_nothing_is_kept(report)
+            )
+        report.requests, report.objects, report.span_s = kept.count, len(places), timeline.now_s
+        if kept.count == most_requests:
+            report.remark(f"only the first {kept.count:,} requests are used")
+        if kept.count >= _LEAST_REQUESTS_TO_JUDGE:
+            timeline.remark_on(report)
+        names, report.hosts, several_hosts = self._objects.names(places)
+        if several_hosts:
+            report.remark(
+                f"the same path on another host is another object ({len(report.hosts):,} hosts)"
+            )
+        if report.objects == kept.count > 1:
+            report.warn(f"no object is requested twice: {why_nothing_repeats(names)}")
+        # Where the names were too many for a list, so are the sizes.
+        sizes = sizes[places]
+        by_key = sizes.tolist() if isinstance(names, list) else array("q", sizes.tobytes())
+        return TraceFile(names, by_key, report, kept)
+
+
+def _first_sizes(records: RecordFile, objects: int) -> NDArray[np.int64]:
+    sizes = np.zeros(objects, dtype=np.int64)
     for block in records.blocks():
         sized = block.compress((block["size"] > 0) & (sizes[block["object"]] == 0))
         first_seen, rows = np.unique(sized["object"], return_index=True)
         sizes[first_seen] = sized["size"][rows]
+    return sizes
 
-    keys = np.full(len(objects), -1, dtype=np.int64)
-    kept, timeline = RecordFile(_KEPT), _Timeline()
+
+def _numbered(
+    records: RecordFile, sizes: NDArray[np.int64], most_requests: int | None, report: ReadReport
+) -> tuple[RecordFile, NDArray[np.int64], "_Timeline"]:
+    """The requests by key, and for each key its object's place in the table."""
+    keys, places = np.full(len(sizes), -1, dtype=np.int64), np.empty(len(sizes), dtype=np.int64)
+    kept, timeline, count = RecordFile(_KEPT), _Timeline(), 0
     for block in _of_known_size(records, sizes, report):
         block = block[: None if most_requests is None else most_requests - kept.count]
         if not len(block):
             continue
-        new, rows = np.unique(block["object"][keys[block["object"]] < 0], return_index=True)
-        keys[new[np.argsort(rows)]] = report.objects + np.arange(len(new))
-        report.objects += len(new)
+        objects = block["object"]
+        new, rows = np.unique(objects[keys[objects] < 0], return_index=True)
+        new = places[count : count + len(new)] = new[np.argsort(rows)]
+        keys[new] = count + np.arange(len(new))
+        count += len(new)
+        report.resized += int(((block["size"] > 0) & (block["size"] != sizes[objects])).sum())
         requests = np.empty(len(block), _KEPT)
-        requests["time"], requests["key"] = timeline.advance(block), keys[block["object"]]
+        requests["time"], requests["key"] = timeline.advance(block), keys[objects]
         kept.append(requests)
-    if not kept.count:
-        raise report.refusal(
-            f"it holds no request to keep, read as {report.format}; "
-            "if its fields are not those, give --columns"
-        )
-
-    report.requests, report.span_s = kept.count, timeline.now_s
-    if kept.count == most_requests:
-        report.remark(f"only the first {kept.count:,} requests are used")
-    if kept.count >= _LEAST_REQUESTS_TO_JUDGE:
-        timeline.remark_on(report)
-        if report.objects == kept.count:
-            report.remark("no object is requested twice; is the key column the right one?")
-    by_key = np.argsort(keys)[len(keys) - report.objects :]
-    names = _names([objects[place] for place in by_key.tolist()], report)
-    return TraceFile(names, sizes[by_key].tolist(), report, kept)
-
-
-def _sorted(batches: Iterable[Requests], report: ReadReport) -> tuple[RecordFile, list[Name]]:
-    objects = ObjectTable()
-    sorter = ExternalSorter(_READ)
-    latest_s, late, first_late_line, most_late_s = -np.inf, 0, 0, 0.0
-    for batch in batches:
-        records = np.empty(len(batch.lines), _READ)
-        records["time"], records["size"], records["line"] = batch.times_s, batch.sizes, batch.lines
-        records["object"] = objects.places(batch.objects)
-        sorter.add(records)
-        highest_s = np.maximum.accumulate(np.r_[latest_s, batch.times_s])
-        latest_s, behind_s = highest_s[-1], highest_s[1:] - batch.times_s
-        if behind_s.any():
-            first_late_line = first_late_line or int(batch.lines[behind_s > 0][0])
-            late += int(np.count_nonzero(behind_s))
-            most_late_s = max(most_late_s, behind_s.max())
-    if late:
-        report.remark(
-            f"sorted {late:,} that were out of order, by up to {format_duration(most_late_s)} "
-            f"(first at {report.unit} {first_late_line})"
-        )
-    return sorter.finish(), objects.names()
+    return kept, places[:count], timeline
 
 
 def _of_known_size(
@@ -139,18 +167,5 @@ class _Timeline:
         elif self._silence_s > _SUSPECT_SILENCE_SHARE * self.now_s:
             report.remark(
                 f"nearly all its time is one silence of {format_duration(self._silence_s)}, "
-                f"which ends at {report.unit} {self._silence_ends_at_line}; is a time wrong there?"
+                f"which ends at {report.place(self._silence_ends_at_line)}; is a time wrong there?"
             )
-
-
-def _names(objects: Sequence[Name], report: ReadReport) -> list[str]:
-    """A path needs its host only where the trace has more than one."""
-    hosts = {each[0] for each in objects if isinstance(each, tuple)}
-    hostless = bool(hosts) and any(isinstance(each, str) and each[0] == "/" for each in objects)
-    prefixes = dict.fromkeys(hosts, "")
-    if len(hosts) + hostless > 1:
-        report.remark(f"the same path on another host is another object ({len(hosts):,} hosts)")
-        prefixes = {host: f"http://{host}" for host in hosts}
-    names = [prefixes[each[0]] + each[1] if isinstance(each, tuple) else each for each in objects]
-    # JSON can spell half a character, which nothing downstream could encode.
-    return [n if n.isascii() else n.encode(errors="backslashreplace").decode() for n in names]

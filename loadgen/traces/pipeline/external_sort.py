@@ -35,14 +35,14 @@ class RecordFile:
             ) from None
         self.count += len(records)
 
-    def blocks(self) -> Iterator[Records]:
+    def read(self, start: int, stop: int) -> bytes:
         # Reading by offset lets several readers, or forked processes, share the file.
         record_bytes = self._dtype.itemsize
+        return os.pread(self._file.fileno(), (stop - start) * record_bytes, start * record_bytes)
+
+    def blocks(self) -> Iterator[Records]:
         for start in range(0, self.count, BATCH_REQUESTS):
-            data = os.pread(
-                self._file.fileno(), BATCH_REQUESTS * record_bytes, start * record_bytes
-            )
-            yield np.frombuffer(data, self._dtype)
+            yield np.frombuffer(self.read(start, start + BATCH_REQUESTS), self._dtype)
 
 
 def _by_time(parts: list[Records]) -> Records:

@@ -1,5 +1,6 @@
 """The rules for which requests are kept, the same for every text format."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from loadgen.traces.pipeline.objects import Objects
 from loadgen.traces.report import ReadReport, Skip, quoted
 from loadgen.traces.text.bulk_numbers import NumberColumn
 from loadgen.traces.text.columns import STATUS, mostly, size_unit_of
+from loadgen.traces.text.dates import Dates
 from loadgen.traces.text.fields import Fields, split_request_line
 from loadgen.traces.text.sizes import SizeReader
 from loadgen.traces.text.times import TimeReader
@@ -38,18 +40,17 @@ def _site(host: str) -> str:
 
 
 class RequestFilter:
-    def __init__(self, options: TraceOptions, report: ReadReport) -> None:
+    def __init__(
+        self, options: TraceOptions, report: ReadReport, dates: Dates, requests_before: int
+    ) -> None:
+        """`dates` and the count of requests carry over from the trace's earlier files."""
         self._options = options
         self._report = report
-        self._times = TimeReader(options, report)
+        self._times = TimeReader(options, report, dates)
         self._size_reader = SizeReader()
         self._roles: set[Role] | None = None
         self._has_status = False
-        self._requests = 0
-
-    @property
-    def has_times(self) -> bool:
-        return self._roles is None or Role.TIME in self._roles
+        self._requests = requests_before
 
     def keep(self, fields: Fields) -> Requests | None:
         if not fields.numbers:
@@ -61,6 +62,8 @@ class RequestFilter:
             fields = self._only(fields, Role.KEY, bool, Skip.NO_KEY)
         fields = self._only(fields, Role.STATUS, lambda s: _status(s) is not None, Skip.BAD_STATUS)
         fields = self._only(fields, Role.METHOD, lambda m: m.upper() == "GET", Skip.METHOD)
+        for text, count in Counter(fields.columns.get(Role.STATUS, ())).items():
+            self._report.statuses[_status(text) or 0] += count
         statuses = {200, *self._options.keep_statuses}
         fields = self._only(fields, Role.STATUS, lambda s: _status(s) in statuses, Skip.STATUS)
         if not fields.numbers:
@@ -70,7 +73,7 @@ class RequestFilter:
             pairs = zip(fields.columns[Role.DATE], fields.columns[Role.TIME], strict=True)
             fields = fields.with_column(Role.TIME, [f"{date} {time}" for date, time in pairs])
         sizes, partial = self._sizes(fields), self._partial(fields)
-        times_s = self._times.read(fields) if self.has_times else np.zeros(len(sizes))
+        times_s = self._times.read(fields) if self._report.has_times else np.zeros(len(sizes))
         kept = np.ones(len(sizes), dtype=np.bool_)
         for reason, role, faulty in (
             (Skip.BAD_TIME, Role.TIME, np.isnan(times_s)),
@@ -85,7 +88,7 @@ class RequestFilter:
         if not kept.all():
             fields = fields.where(kept.tolist())
         count = len(fields.numbers)
-        if not self.has_times:
+        if not self._report.has_times:
             times_s[kept] = np.arange(self._requests, self._requests + count)
         self._requests += count
         if isinstance(fields.numbers, range):
@@ -95,10 +98,11 @@ class RequestFilter:
         sizes = np.where(partial, 0, sizes)
         return Requests(lines, times_s[kept], self._objects(fields), sizes[kept])
 
-    def require_options_used(self) -> None:
-        self._times.require_options_used()
+    def unused_option(self) -> str | None:
+        """The complaint about an option that had nothing to act on."""
         if self._options.keep_statuses and not self._has_status:
-            raise InputError("--keep-status does not apply: it records no statuses")
+            return "--keep-status does not apply: it records no statuses"
+        return self._times.unused_option()
 
     def _check_roles(self, fields: Fields) -> None:
         self._has_status |= Role.STATUS in fields.columns
@@ -106,11 +110,15 @@ class RequestFilter:
         if self._roles is None:
             self._roles = roles
             self._report.has_sizes = Role.SIZE in roles
+            self._report.has_times = Role.TIME in roles
             hint = " (see --columns)" if fields.layout.titles else ""
             if Role.TIME not in roles:
                 self._report.remark(f"no times: requests come one a second{hint}")
             if Role.SIZE not in roles:
-                self._report.remark(f"no sizes: each object has size 1, or --object-size{hint}")
+                cause = "no column has a known title for them" if hint else "its format has none"
+                self._report.warn(
+                    f"no sizes: each object has size 1, or --object-size, since {cause}{hint}"
+                )
             keys = fields.columns[Role.KEY]
             if mostly(ROUNDED_BY_SPREADSHEET.fullmatch, keys):
                 raise InputError(

@@ -4,6 +4,7 @@ A name alone can mislead: `status` may hold HIT and MISS, `time` a duration, and
 So a column takes a role only if its first values bear the name out.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 
@@ -19,6 +20,7 @@ from loadgen.traces.text.fields import Layout, split_request_line
 _NAMES = {
     Role.KEY: """requesturi requesturl clientrequesturi urloriginal urlfull fullurl url csuri
         csuristem uri clientrequestpath requestpath urlpath uripath httppath httpurl path reqpath
+        xenvoyoriginpath xenvoyoriginalpath
         requesttarget target cachekey objectkey key objectid objid object objectname obj
         requestline httprequest request req resource contentid itemid fileid filename file page
         item content id name""",
@@ -71,7 +73,7 @@ STATUS = re.compile(r"\s*(?:\w+/)?(\d{3}|0)(?:[.,]0+| \D*)?\s*")
 
 
 def mostly(test: Callable[[str], object], texts: Sequence[str]) -> bool:
-    given = [text for text in texts[:_CHECKED_VALUES] if not is_missing(text)]
+    given = list(itertools.islice(itertools.filterfalse(is_missing, texts), _CHECKED_VALUES))
     return 2 * sum(bool(test(text)) for text in given) > len(given)
 
 

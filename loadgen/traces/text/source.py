@@ -14,7 +14,7 @@ from typing import Protocol
 from flashemu.parsing.errors import InputError
 
 STANDARD_INPUT = Path("-")
-_CHUNK_BYTES = 2**18
+CHUNK_BYTES = 2**18
 _MOST_LAYERS = 4
 
 
@@ -62,16 +62,14 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[], _Decompressor]]] = {
     "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _Zstandard),
 }
 _OTHER_FILES = {
-    rb"PK\x03\x04": "a zip archive or a spreadsheet: unpack it, or save the sheet as CSV",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
-    rb".{257}ustar[\0 ]": "a tar archive: unpack it, or pipe `tar -xOf FILE` to --trace -",
     rb"PAR1\x15": "a Parquet file: export it as CSV or JSON Lines",
     rb"\x04\x22\x4d\x18": "compressed with LZ4: pipe `lz4 -dc FILE` to --trace -",
     rb"\x1f\x9d\x90": "compressed with compress(1): pipe `zcat FILE` to --trace -",
     rb"(?i)\s*<(!doctype|html|\?xml)": "an HTML or XML document, not a trace",
     rb"version https://git-lfs": "a Git LFS pointer, not the file that it stands for",
 }
-_MIXED = "plain and compressed files are joined in it; pipe `zcat -f FILES` to --trace -"
+_MIXED = "plain and compressed files are joined in it; name each file, or join them with `zcat -f`"
 _COMPRESSED_AFTER_LINE = re.compile(
     rb"\n(?:%b)" % b"|".join(magic for magic, _ in _COMPRESSIONS.values())
 )
@@ -89,7 +87,7 @@ def read_file(path: Path) -> Generator[bytes, None, None]:
         raise InputError("nothing is piped in")
     try:
         with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else path.open("rb") as file:
-            while chunk := file.read(_CHUNK_BYTES):
+            while chunk := file.read(CHUNK_BYTES):
                 yield chunk
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
@@ -101,12 +99,14 @@ class Source:
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self.truncated = False
         """Set when compressed data ends in mid-stream."""
+        self.compressed = False
         for _ in range(_MOST_LAYERS):
             self.head = _gather(chunks)
             self.chunks = chunks = itertools.chain([self.head], chunks)
             kinds = [k for k, (magic, _) in _COMPRESSIONS.items() if re.match(magic, self.head)]
             if not kinds:
                 break
+            self.compressed = True
             chunks = self._decompressed(chunks, kinds[0])
         for magic, what in _OTHER_FILES.items():
             if re.match(magic, self.head, re.DOTALL):
@@ -122,7 +122,7 @@ class Source:
                     raise InputError(_MIXED)
                 stream = stream or _COMPRESSIONS[kind][1]()
                 try:
-                    output = stream.decompress(data, _CHUNK_BYTES)
+                    output = stream.decompress(data, CHUNK_BYTES)
                 except (OSError, zlib.error, lzma.LZMAError) as error:
                     raise InputError(f"its {kind} data is damaged ({error})") from None
                 yield output
@@ -137,6 +137,6 @@ class Source:
 
 def _gather(chunks: Iterator[bytes]) -> bytes:
     head = bytearray()
-    while len(head) < _CHUNK_BYTES and (chunk := next(chunks, None)) is not None:
+    while len(head) < CHUNK_BYTES and (chunk := next(chunks, None)) is not None:
         head += chunk
     return bytes(head)

@@ -47,10 +47,10 @@ class _Kind(Enum):
 
 
 class TimeReader:
-    def __init__(self, options: TraceOptions, report: ReadReport) -> None:
+    def __init__(self, options: TraceOptions, report: ReadReport, dates: Dates) -> None:
         self._options = options
         self._report = report
-        self._dates = Dates(options.date_order)
+        self._dates = dates
         self._kind: _Kind | None = None
         self._unit = TimeUnit.SECONDS
         self._point: str | None = None
@@ -76,11 +76,12 @@ class TimeReader:
                 times_s[spelled] = self._read_dates([texts[row] for row in spelled], fields)
                 return times_s
 
-    def require_options_used(self) -> None:
+    def unused_option(self) -> str | None:
         if self._options.time_unit and self._kind is not _Kind.ELAPSED:
-            raise InputError("--time-unit does not apply: its times are not plain numbers")
+            return "--time-unit does not apply: its times are not plain numbers"
         if self._options.date_order and not self._dates.needed_order:
-            raise InputError("--date-order does not apply: it has no dates like 01/02/2024")
+            return "--date-order does not apply: it has no dates like 01/02/2024"
+        return None
 
     def _numbers(self, texts: Sequence[str], comma_separated: bool) -> NDArray[np.float64]:
         if isinstance(texts, NumberColumn) and (
@@ -177,7 +178,7 @@ class TimeReader:
 
 
 def _each(read: Callable[[str], float], texts: Sequence[str]) -> NDArray[np.float64]:
-    known = {text: read(text) for text in set(texts)}
+    known = {text: read(text) for text in dict.fromkeys(texts)}
     return np.array([known[text] for text in texts], dtype=np.float64)
 
 

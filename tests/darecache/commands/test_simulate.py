@@ -7,7 +7,7 @@ import pytest
 
 from darecache.cli import main
 from tests.loadgen.traces.samples import combined, spell
-from tests.support import DARECACHE
+from tests.support import DARECACHE, run_json
 
 
 @pytest.fixture
@@ -138,3 +138,12 @@ def test_bad_input_exits_2_with_the_cause(run, flags, cause):
     code, out, err = run(flags)
     assert (code, out) == (2, "")
     assert cause in err
+
+
+@pytest.mark.parametrize("flag", [["--trace"], []], ids=["repeated", "as a shell expands a glob"])
+def test_every_trace_that_is_named_is_read(tmp_path, flag):
+    for name, time_s in (("a", 0), ("b", 9)):
+        (tmp_path / name).write_text(f"{time_s}.5 500 /x\n")
+    traces = ["--trace", tmp_path / "b", *flag, tmp_path / "a"]
+    figures = run_json("simulate", *traces, "--policy", "lru", "--format", "$msec $bytes_sent $uri")
+    assert (figures["requests"], figures["misses"], figures["bytes_written"]) == (2, 1, 500)

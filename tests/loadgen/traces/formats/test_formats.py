@@ -31,7 +31,65 @@ def cloudfront(time_s, key, size):
     return f"{when}\tLHR3\t{size}\t192.0.2.1\tGET\td1.example\t{path}\t200\t-\tcurl\t{query or '-'}"
 
 
+def iso(time_s):
+    return moment(time_s, "%Y-%m-%dT%H:%M:%S.250Z")
+
+
+def local(time_s):
+    return moment(time_s, "%d/%b/%Y:%H:%M:%S +0000")
+
+
+def haproxy(time_s, key, size, captures=""):
+    return (
+        f"203.0.113.9:41 [{moment(time_s, '%d/%b/%Y:%H:%M:%S.250')}] in~ web/a 3/0/-1/8/+11 200 "
+        f'{size} - sid=1 --NI 7/7/2/1/0 0/0 {captures}"GET {key} HTTP/1.1"'
+    )
+
+
+def classic_balancer(time_s, key, size):
+    return (
+        f"{iso(time_s)} edge 203.0.113.9:41 10.1.1.1:80 0.00004 0.01 0.00002 200 200 77 {size} "
+        f'"GET https://shop.test:443{key} HTTP/1.1" "Wget/1.21" TLS_AES_128_GCM_SHA256 TLSv1.3'
+    )
+
+
 FORMATS = {
+    "s3": spell(
+        lambda t, k, s: (
+            f"9f3c media [{local(t)}] 203.0.113.9 arn:aws:iam::1:user/x 7A REST.GET.OBJECT k "
+            f'"GET {k} HTTP/1.1" 200 - {s} {s} 31 30 "-" "Wget/1.21" - aWQ= SigV4'
+        )
+    ),
+    "envoy": spell(
+        lambda t, k, s: (
+            f'[{iso(t)}] "GET {k} HTTP/2" 200 - 17 {s} 9 - "-" "Wget/1.21" "u" "shop.test" "-"'
+        )
+    ),
+    "istio": spell(
+        lambda t, k, s: (
+            f'[{iso(t)}] "GET {k} HTTP/2" 200 - via_upstream - "-" 17 {s} 9 8 "-" "Wget/1.21" '
+            '"u" "shop.test" "10.1.1.1:80" outbound|80||shop - - - - default'
+        )
+    ),
+    "json of envoy gateway": json_lines(
+        lambda t, k, s: (
+            {"start_time": iso(t), "method": "GET", "x-envoy-origin-path": k, "bytes_sent": s}
+            | {"response_code": 200, "upstream_host": f"10.1.1.{t % 99}:80", "route_name": "r"}
+        )
+    ),
+    "classic load balancer": spell(classic_balancer),
+    "application load balancer": spell(lambda *r: f'h2 {classic_balancer(*r)} arn "Root=1" "-"'),
+    "haproxy": spell(haproxy),
+    "haproxy with captures": spell(lambda *r: haproxy(*r, "{Wget (x; y)|shop.test|} {a/b|9} ")),
+    "haproxy, HTTP/1 and HTTP/2": spell(
+        lambda t, k, s: haproxy(t, f"https://shop.test{k}" if t == 5 else k, s)
+    ),
+    "nginx proxy manager": spell(
+        lambda t, k, s: (
+            f'[{local(t)}] MISS 502, 200 200 - GET https shop.test "{k}" [Client 2001:db8::1] '
+            f'[Length {s}] [Gzip 2.10] [Sent-to web] "Wget/1.21" "-"'
+        )
+    ),
     "common": spell(common),
     "combined": spell(combined),
     "extra fields at the end": spell(lambda *r: combined(*r) + ' "10.0.0.1" 0.003 HIT 200 17'),

@@ -16,7 +16,7 @@ ODD_ROW = 3500
 
 @pytest.fixture(autouse=True)
 def small_chunks_and_crowded_slots(monkeypatch):
-    monkeypatch.setattr(source, "_CHUNK_BYTES", 2400)
+    monkeypatch.setattr(source, "CHUNK_BYTES", 2400)
     monkeypatch.setattr(objects, "_SLOT_BITS", 4)
 
 

@@ -51,7 +51,7 @@ def test_a_cut_archive_gives_its_whole_lines_and_says_so(tmp_path, compress):
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
 def test_encodings_and_line_ends_survive_any_chunking(tmp_path, monkeypatch, encoding, line_end):
-    monkeypatch.setattr(source, "_CHUNK_BYTES", 23)
+    monkeypatch.setattr(source, "CHUNK_BYTES", 23)
     trace = read(tmp_path, table().replace("\n", line_end).encode(encoding))
     assert requests_of(trace) == REQUESTS
     assert trace.report.lines == 1 + len(REQUESTS)
@@ -134,7 +134,7 @@ def test_day_and_month_are_asked_for_only_when_it_matters(tmp_path):
 
 
 def test_a_later_batch_can_settle_day_and_month(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "_CHUNK_BYTES", 4096)
+    monkeypatch.setattr(source, "CHUNK_BYTES", 4096)
     text = "time,key\n" + "02/12/2024 23:59:59,a\n" * 3000 + "02/13/2024 00:00:01,b\n"
     assert read(tmp_path, text).report.span_s == 2
 
