@@ -24,7 +24,6 @@ from proxy.handling.delivery import Delivery
 from proxy.handling.fast_hit import FastHitPath
 from proxy.handling.handler import RequestHandler
 from proxy.handling.lookup import Finder
-from proxy.http.directives import LONGEST_DELTA_S
 from proxy.http.forwarding import Identity
 from proxy.http.rules import Rules
 from proxy.http.storing import StoringRules
@@ -44,10 +43,9 @@ _DRAIN_POLL_S = 0.01
 
 
 def _storing_rules(settings: ProxySettings, rules: Rules) -> StoringRules:
-    if_error_s = min(int(settings.stale_if_error), LONGEST_DELTA_S)
     return StoringRules(
         settings.default_lifetime,
-        if_error_s,
+        settings.stale_if_error,
         settings.store_set_cookie,
         rules,
         settings.guess_lifetime_with_cookie,
@@ -76,6 +74,7 @@ class CacheServer:
         store = ContentStore(device, policy, steady, counters, settings.limits.variants)
         router = Router(settings, identity, steady, counters)
         rules = Rules(settings.rules)
+        storing = _storing_rules(settings, rules)
         purger = Purger(store, in_flight, steady, counters, rules)
         fetcher = Fetcher(
             FetchParts(
@@ -84,7 +83,7 @@ class CacheServer:
                 purger,
                 in_flight,
                 HitForPass(steady),
-                _storing_rules(settings, rules),
+                storing,
                 MemoryBudget(settings.limits.fetch_memory),
                 steady,
                 settings.limits.object_size,
@@ -92,7 +91,7 @@ class CacheServer:
         )
         handler = RequestHandler(
             rules,
-            Finder(store, purger, steady, settings.ignore_client_refresh),
+            Finder(store, purger, storing, steady, settings.ignore_client_refresh),
             router,
             fetcher,
             purger,

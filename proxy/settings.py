@@ -249,8 +249,11 @@ class ProxySettings(Section):
     """What this cache calls itself in Cache-Status and Via."""
     default_lifetime: Seconds = 0.0
     """Freshness of a response that states none. At 0, only Last-Modified gives it any."""
-    stale_if_error: Seconds = 0.0
-    """How long past its freshness a response may stand in for a failing origin, if it is silent."""
+    stale_if_error: Seconds | None = None
+    """How long past its freshness a response may stand in for a failing origin, if it is silent.
+
+    None allows a minute, and only while no upstream answers at all.
+    """
     store_set_cookie: bool = False
     """Store responses that set a cookie. The cookie itself goes only to the client it was for."""
     guess_lifetime_with_cookie: bool = False

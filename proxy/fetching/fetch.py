@@ -46,7 +46,7 @@ from proxy.http.reuse import ERROR_STATUSES, usable_on_error
 from proxy.http.storing import Arrival, Freshness, StoringRules, Unstorable
 from proxy.http.validation import CLIENT_VALIDATORS, confirms, updated, validators
 from proxy.http.vary import names_of, selects, variant_of, vary_names
-from proxy.outcomes import MissCause, NotStored, OriginFault, Result
+from proxy.outcomes import KeptOut, MissCause, NotStored, OriginFault, Result
 from proxy.store.content import ContentStore
 from proxy.store.entry import NOT_STORED_FIELDS, Entry, encode_meta
 from proxy.store.residency import WritePermit
@@ -171,7 +171,7 @@ class Fetch:
         verdict, waiters = self._evaluate(head), self._waiters
         if waiters.first is not None:
             waiters.first.tell(Revalidated(head))
-        if isinstance(verdict, Unstorable):
+        if not isinstance(verdict, Freshness):
             self._learn_from(verdict)
         elif vary_names(self._request, head.headers) != names_of(stale.variant):
             self._discard_stale()
@@ -201,7 +201,7 @@ class Fetch:
             self._take_part(response)
             return None
         verdict = self._evaluate(head)
-        if isinstance(verdict, Unstorable):
+        if not isinstance(verdict, Freshness):
             if head.status < 500:
                 self._learn_from(verdict)
             self._hand_over(response, verdict)
@@ -224,7 +224,7 @@ class Fetch:
         self._discard_stale()
         size_bytes = complete_length(head)
         verdict = self._evaluate(Head(200, b"OK", head.fields, head.headers))
-        if isinstance(verdict, Unstorable):
+        if not isinstance(verdict, Freshness):
             self._hand_over(response, verdict)
         elif size_bytes is None or size_bytes > parts.largest_object_bytes:
             self._hand_over(response, NotStored.TOO_LARGE)
@@ -251,13 +251,13 @@ class Fetch:
                 decision = NotStored.FILLING
             self._hand_over(response, decision, Result.MISS)
 
-    def _evaluate(self, head: Head) -> Freshness | Unstorable:
+    def _evaluate(self, head: Head) -> Freshness | Unstorable | KeptOut:
         clock = self._parts.clock
         now_s = clock.now_s()
         arrival = Arrival(now_s, clock.wall_s(), now_s - self._requested_s)
         return self._parts.storing.evaluate(self._request, head, arrival)
 
-    def _learn_from(self, refusal: Unstorable) -> None:
+    def _learn_from(self, refusal: Unstorable | KeptOut) -> None:
         """What is peculiar to one request must not cost others their stored copy."""
         if refusal not in (Unstorable.REQUEST_NO_STORE, Unstorable.STATUS):
             self._parts.hit_for_pass.note(self._request, False)

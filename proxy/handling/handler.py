@@ -121,7 +121,7 @@ class RequestHandler:
                 status = CacheStatus(why, revalidated=True, collapsed=not waiter.is_first)
                 await self._delivery.send_stored(writer, lookup, status, Result.REVALIDATED, head)
             case FetchFailed(error):
-                if self._finder.is_usable_on_error(lookup):
+                if self._finder.is_usable_on_error(lookup, error.fault):
                     status = CacheStatus(why, error.fault)
                     await self._delivery.send_stored(writer, lookup, status, Result.STALE)
                 else:

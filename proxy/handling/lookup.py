@@ -9,7 +9,9 @@ from proxy.http.cache_status import Forwarded
 from proxy.http.directives import Directives, request_directives
 from proxy.http.messages import Request
 from proxy.http.reuse import REFRESH_DIRECTIVES, Reuse, reuse, usable_on_error
+from proxy.http.storing import StoringRules
 from proxy.http.vary import names_of
+from proxy.outcomes import OriginFault
 from proxy.store.content import ContentStore, VaryMiss
 from proxy.store.entry import Entry
 
@@ -34,8 +36,14 @@ class Lookup:
 
 class Finder:
     def __init__(
-        self, store: ContentStore, purger: Purger, clock: SteadyClock, ignore_client_refresh: bool
+        self,
+        store: ContentStore,
+        purger: Purger,
+        storing: StoringRules,
+        clock: SteadyClock,
+        ignore_client_refresh: bool,
     ) -> None:
+        self._storing = storing
         self._store = store
         self._purger = purger
         self._clock = clock
@@ -76,6 +84,10 @@ class Finder:
             return None
         return use
 
-    def is_usable_on_error(self, lookup: Lookup) -> bool:
-        entry, now_s = lookup.entry, self._clock.now_s()
-        return entry is not None and usable_on_error(entry.freshness, lookup.directives, now_s)
+    def is_usable_on_error(self, lookup: Lookup, fault: OriginFault) -> bool:
+        if (entry := lookup.entry) is None:
+            return False
+        standby_s = 0.0
+        if fault is not OriginFault.STATUS_5XX:
+            standby_s = self._storing.standby_s(lookup.request, entry.head(), entry.freshness)
+        return usable_on_error(entry.freshness, lookup.directives, self._clock.now_s(), standby_s)

@@ -48,9 +48,13 @@ def _client_refuses(directives: Directives, age_s: float, fresh_for_s: float) ->
     )
 
 
-def usable_on_error(freshness: Freshness, directives: Directives, now_s: float) -> bool:
-    """RFC 5861 §4."""
-    window_s = freshness.if_error_s
+def usable_on_error(
+    freshness: Freshness, directives: Directives, now_s: float, standby_s: float = 0.0
+) -> bool:
+    """RFC 5861 §4. `standby_s` is for when no upstream has answered at all."""
+    window_s: float = freshness.if_error_s
+    if b"no-cache" not in directives and b"stale-if-error" not in directives:
+        window_s = max(window_s, standby_s)
     if freshness.lifetime_s > 0 and not freshness.forbids_stale:
         window_s = max(window_s, delta_seconds(directives.get(b"stale-if-error")) or 0)
     return window_s > 0 and 0 <= now_s - freshness.age_zero_s < freshness.lifetime_s + window_s

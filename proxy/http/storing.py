@@ -15,6 +15,8 @@ from proxy.http.directives import (
 )
 from proxy.http.messages import Head, Headers, Request, tokens
 from proxy.http.rules import Rules, Treatment
+from proxy.http.tags import are_within_limits
+from proxy.outcomes import KeptOut
 from proxy.settings import NEVER_STORED_STATUSES
 
 _HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
@@ -26,6 +28,7 @@ _FORBID_STALE = (b"must-revalidate", b"proxy-revalidate", b"no-cache", b"s-maxag
 _ALLOW_AUTHORIZED = (b"public", b"must-revalidate", b"s-maxage")
 _SET_ASIDE_BY_A_RULE = (b"no-cache", b"s-maxage")
 _UNRULED = Treatment(())
+_STANDBY_S = 60.0
 
 
 class Unstorable(StrEnum):
@@ -38,6 +41,8 @@ class Unstorable(StrEnum):
     PRIVATE = "private"
     SET_COOKIE = "set-cookie"
     VARY_STAR = "vary-star"
+    TOO_MANY_TAGS = "too-many-tags"
+    """Or one that is too long. To store it with some of them would let it escape a purge."""
     NO_LIFETIME = "no-lifetime"
     COOKIE = "cookie"
     """It would have had a guessed lifetime, but the request had a cookie."""
@@ -57,6 +62,8 @@ class Freshness:
     forbids_stale: bool
     allows_authorized: bool
     has_validator: bool
+    standby_s: float = 0.0
+    """How long it may stand in, once stale, if no upstream can be reached. This is not stored."""
 
     def useful_s(self, now_s: float) -> float:
         """How much longer a stored copy could spare the origin from sending the body."""
@@ -65,7 +72,7 @@ class Freshness:
         return (
             self.age_zero_s
             + self.lifetime_s
-            + max(self.while_revalidate_s, self.if_error_s)
+            + max(self.while_revalidate_s, self.if_error_s, self.standby_s)
             - now_s
         )
 
@@ -83,13 +90,15 @@ class Arrival:
 @dataclass(frozen=True, slots=True)
 class StoringRules:
     default_lifetime_s: float = 0.0
-    stale_if_error_s: int = 0
+    stale_if_error_s: float | None = None
     store_set_cookie: bool = False
     rules: Rules = field(default_factory=Rules)
     guess_lifetime_with_cookie: bool = False
     ignore_origin_clock: bool = False
 
-    def evaluate(self, request: Request, head: Head, arrival: Arrival) -> Freshness | Unstorable:
+    def evaluate(
+        self, request: Request, head: Head, arrival: Arrival
+    ) -> Freshness | Unstorable | KeptOut:
         headers = head.headers
         directives = cdn_cache_control(headers)
         # RFC 9213 §2.2: the targeted field displaces Expires too.
@@ -123,29 +132,56 @@ class StoringRules:
                 directives = {**directives, b"no-cache": b""}
         no_cache = b"no-cache" in directives
         forbids_stale = not directives.keys().isdisjoint(_FORBID_STALE)
-        while_revalidate_s = delta_seconds(directives.get(b"stale-while-revalidate"))
-        if_error_s = delta_seconds(directives.get(b"stale-if-error"))
-        if if_error_s is None and lifetime_s > 0 and not forbids_stale:
-            if_error_s = self.stale_if_error_s
-        # s-maxage implies proxy-revalidate, but an origin that names a window beside it means it.
-        if no_cache or b"must-revalidate" in directives or b"proxy-revalidate" in directives:
-            while_revalidate_s = if_error_s = 0
-        if treatment.stale_if_error_s is not None and lifetime_s > 0 and not no_cache:
-            if_error_s = min(math.ceil(treatment.stale_if_error_s), LONGEST_DELTA_S)
+        while_revalidate_s, if_error_s = self._stale_windows_s(directives, lifetime_s, treatment)
         freshness = Freshness(
             arrival.now_s - initial_age_s,
             0.0 if no_cache else lifetime_s,
-            while_revalidate_s or 0,
-            if_error_s or 0,
+            while_revalidate_s,
+            if_error_s,
             forbids_stale,
             not directives.keys().isdisjoint(_ALLOW_AUTHORIZED if ruled_s is None else [b"public"]),
             b"etag" in headers or b"last-modified" in headers,
         )
         if freshness.useful_s(arrival.now_s) > 0:
+            freshness.standby_s = self._standby_s(freshness, directives, treatment)
             return freshness
         if is_gated and lifetime_s > 0:
             return Unstorable.COOKIE
+        if ruled_s is not None and treatment.without_lifetime is not None:
+            return treatment.without_lifetime
         return _why_never_fresh(freshness.lifetime_s, stated_age_s)
+
+    def _stale_windows_s(
+        self, directives: Directives, lifetime_s: float, treatment: Treatment
+    ) -> tuple[int, int]:
+        """For stale-while-revalidate and stale-if-error (RFC 5861)."""
+        if b"no-cache" in directives:
+            return 0, 0
+        while_revalidate_s = delta_seconds(directives.get(b"stale-while-revalidate"))
+        if_error_s: float | None = delta_seconds(directives.get(b"stale-if-error"))
+        if if_error_s is None and lifetime_s > 0 and directives.keys().isdisjoint(_FORBID_STALE):
+            if_error_s = self.stale_if_error_s
+        # s-maxage implies proxy-revalidate, but an origin that names a window beside it means it.
+        if b"must-revalidate" in directives or b"proxy-revalidate" in directives:
+            while_revalidate_s = if_error_s = 0
+        if treatment.stale_if_error_s is not None and lifetime_s > 0:
+            if_error_s = treatment.stale_if_error_s
+        return while_revalidate_s or 0, int(min(if_error_s or 0, LONGEST_DELTA_S))
+
+    def standby_s(self, request: Request, stored: Head, freshness: Freshness) -> float:
+        """How long past its freshness a response may be used while no upstream answers (§4.2.4)."""
+        directives = cdn_cache_control(stored.headers)
+        if directives is None:
+            directives = cache_control(stored.headers)
+        return self._standby_s(freshness, directives, self.treatment(request))
+
+    def _standby_s(
+        self, freshness: Freshness, directives: Directives, treatment: Treatment
+    ) -> float:
+        if freshness.forbids_stale or freshness.lifetime_s <= 0 or b"stale-if-error" in directives:
+            return 0.0
+        stated = (treatment.stale_if_error_s, self.stale_if_error_s)
+        return next((window_s for window_s in stated if window_s is not None), _STANDBY_S)
 
     def treatment(self, request: Request) -> Treatment:
         """How long a response to credentials may be shared is for the origin alone to say."""
@@ -172,7 +208,7 @@ class StoringRules:
             return Unstorable.SET_COOKIE
         if b"vary" in head.headers and b"*" in tokens(head.headers[b"vary"]):
             return Unstorable.VARY_STAR
-        return None
+        return None if are_within_limits(head.headers) else Unstorable.TOO_MANY_TAGS
 
     def _guessed_lifetime_s(self, head: Head, date_s: float) -> float:
         """§4.2.2."""

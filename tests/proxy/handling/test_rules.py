@@ -171,3 +171,8 @@ async def test_invalidation_uses_the_key_of_a_lookup(rig):
     await cache.get("/b")
     await cache.get("/a?utm_id=1", method="POST", body=b"")
     assert cache.counters.invalidated == 2
+
+
+async def test_a_lifetime_of_zero_is_named(rig):
+    _, cache = await rig.pair(response(FRESH), rules=[{"lifetime": {200: 0}}])
+    assert (await cache.get()).cache == ["fwd=uri-miss", "detail=rule-lifetime", "rule=1"]
