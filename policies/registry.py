@@ -17,6 +17,8 @@ class Feature(Flag):
     """It can follow a saved plan, and draw retentions by a law."""
     FIXED_RETENTION = auto()
     """It gives every write the same retention, and can wait for an object's Nth request."""
+    MEMORY_BY_DEFAULT = auto()
+    """When it serves, it has a memory tier unless told otherwise."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ _PRICED = Feature.ONLINE | Feature.OBJECTIVE
 _OFFLINE = PolicyInfo(Feature(0))
 
 POLICIES = {
-    "dare-auto": PolicyInfo(_PRICED, "policies.auto:DareAuto"),
+    "dare-auto": PolicyInfo(_PRICED | Feature.MEMORY_BY_DEFAULT, "policies.auto:DareAuto"),
     "dare-delta": PolicyInfo(_PRICED | Feature.PLAN, "policies.delta:DareDelta"),
     "lru": PolicyInfo(_CLASSIC, "policies.classic.lru:Lru"),
     "fifo": PolicyInfo(_CLASSIC, "policies.classic.fifo:Fifo"),

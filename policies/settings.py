@@ -40,6 +40,9 @@ class PolicySettings:
     write_budget_bytes_per_s: float | None = None
     """The rate at which the host's disk may be written. It limits any objective."""
 
+    memory_bytes: int | None = None
+    """The memory tier that a driver puts in front. None leaves its size to the driver."""
+
     warm_up_requests: int = 0
     history_bytes: int = 64 * 2**20
     """Memory budget for what is remembered of past requests."""
@@ -77,7 +80,11 @@ class PolicySettings:
         ):
             if value is not None and not 0 < value < math.inf:
                 raise PolicyError(f"{flag} must be a finite number above 0, not {value}")
-        for flag, value in (("--warm-up", self.warm_up_requests), ("--seed", self.seed)):
+        for flag, value in (
+            ("--warm-up", self.warm_up_requests),
+            ("--seed", self.seed),
+            ("--memory", self.memory_bytes or 0),
+        ):
             if value < 0:
                 raise PolicyError(f"{flag} must not be negative, but is {value}")
         for flag, size_bytes in (

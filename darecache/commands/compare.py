@@ -13,6 +13,7 @@ from darecache.flags.cache import (
     CapacityFlag,
     DamageFlag,
     LifetimeFlag,
+    MemoryFlag,
     MissCostFlag,
     MissPriceFlag,
     MissTargetFlag,
@@ -42,6 +43,7 @@ def compare(
         ),
     ] = ",".join(ONLINE_POLICIES),
     capacity: CapacityFlag = None,
+    memory: MemoryFlag = None,
     damage: DamageFlag = None,
     miss_target: MissTargetFlag = None,
     miss_price: MissPriceFlag = None,
@@ -59,6 +61,7 @@ def compare(
     names = _policy_names(policies)
     asked = CacheFlags(
         capacity=capacity,
+        memory=memory,
         damage=damage,
         miss_target=miss_target,
         miss_price=miss_price,
@@ -69,6 +72,8 @@ def compare(
         flag = "--miss-price" if miss_price else "--lifetime"
         able = " or ".join(names_with(Feature.OBJECTIVE))
         raise InputError(f"{flag} needs {able} first among --policies")
+    if asked.memory_bytes and (offline := [n for n in names if n not in ONLINE_POLICIES]):
+        raise InputError(f"--memory does not apply to {offline[0]}, which is worked out offline")
     if miss_cost is MissCost.DELAY:
         raise InputError("--miss-cost delay does not apply: a workload has no fetch times")
     traffic.protect_trace("--report", report)

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from loadgen.simulation.simulator import SimulationResult, WriteObserver
 
 
+_SIZES = ("capacity_bytes", "memory_bytes")
 # People read wear as a share of endurance, which the projected life gives.
 _ONLY_IN_JSON = (
     "damage_per_request",
@@ -156,6 +157,8 @@ def _figures(
         "misses": result.misses,
         "miss_ratio": result.miss_ratio,
         "byte_miss_ratio": result.byte_miss_ratio,
+        "memory_bytes": settings.memory_bytes or 0,
+        "memory_hits": result.memory_hits,
         "writes": result.device.writes,
         "bytes_written": result.device.bytes_written,
         "disk_bytes_written": None if unit_size else result.device.disk_bytes_written,
@@ -189,6 +192,8 @@ def _rows(figures: Mapping[str, Any], unit_size: bool) -> Iterator[tuple[str, st
     for name, value in figures.items():
         if value is None or isinstance(value, bool) or name in _ONLY_IN_JSON:
             continue
+        if name.startswith("memory") and not figures["memory_bytes"]:
+            continue
         if name == "disk_bytes_per_day":
             if math.isfinite(value):
                 yield "disk write rate", format_daily_bytes(value)
@@ -206,4 +211,7 @@ def _rows(figures: Mapping[str, Any], unit_size: bool) -> Iterator[tuple[str, st
             text = f"{value:.4g}"
         else:
             text = value if isinstance(value, str) else f"{value:,}"
-        yield name.removesuffix("_s").replace("capacity_bytes", "capacity").replace("_", " "), text
+        yield (
+            name.removesuffix("_s").removesuffix("_bytes" * (name in _SIZES)).replace("_", " "),
+            text,
+        )

@@ -10,6 +10,7 @@ from flashemu.damage import NAMED_CURVES
 from flashemu.parsing.units import YEAR_S
 from policies.registry import Feature, supports
 from policies.settings import MissCost, PolicySettings
+from policies.tiers import USUAL_OVERHEAD_BYTES
 
 
 def _number(value: float) -> str:
@@ -50,6 +51,9 @@ def serve_command(comparison: Comparison, origin: str) -> str:
         scale = NOMINAL_OBJECT_BYTES
         capacity_bytes *= scale
         settings = replace(settings, max_object_bytes=settings.max_object_bytes * scale)
+        if settings.memory_bytes:
+            memory_bytes = settings.memory_bytes * (scale + USUAL_OVERHEAD_BYTES)
+            settings = replace(settings, memory_bytes=memory_bytes)
         if settings.miss_price and settings.miss_cost is MissCost.REQUESTS:
             settings = replace(settings, miss_price=settings.miss_price * scale)
     curve, capacity = settings.curve.spec, _size(capacity_bytes)
@@ -59,6 +63,8 @@ def serve_command(comparison: Comparison, origin: str) -> str:
         words += ["--miss-cost", settings.miss_cost]
     if supports(settings.name, Feature.OBJECTIVE):
         words += ["--warm-up", str(settings.warm_up_requests)]
+    if settings.memory_bytes or supports(settings.name, Feature.MEMORY_BY_DEFAULT):
+        words += ["--memory", _size(settings.memory_bytes or 0)]
     if settings.history_bytes != PolicySettings().history_bytes:
         words += ["--history", _size(settings.history_bytes)]
     # An image keeps its curve and capacity, and refuses others, so each pair has its own file.

@@ -64,7 +64,10 @@ def compare_policies(
                 asked.miss_target or math.ceil(1000 * (1 - DEFAULT_HIT_SHARE * (1 - floor))) / 1000
             )
         ratios = [target, *(least + share * (1 - least) for share in _BOUND_SHARES)]
-        bound = None if by_bytes else workers.start(bound_damage, asked.curve, sorted(ratios))
+        bound = None
+        # The bound is one for flash alone.
+        if not (by_bytes or asked.memory_bytes):
+            bound = workers.start(bound_damage, asked.curve, sorted(ratios))
         untuned = None
         if supports(names[0], Feature.OBJECTIVE) and given is None:
             untuned = workers.start(run_policy, replace(plain, name=names[0], miss_target=target))
@@ -115,6 +118,7 @@ def _as_lru(trace: Trace, plain: PolicySettings, point: BaselinePoint) -> Outcom
     settings = replace(
         _classic(plain, "lru"),
         capacity_bytes=math.inf,
+        memory_bytes=None,
         retention_s=point.retention_s,
         min_uses=point.min_uses,
         max_object_bytes=point.max_object_bytes,

@@ -89,6 +89,11 @@ class Summary:
     def explanations(self) -> list[str]:
         found = self.comparison
         lines = [self._tuning_goal(), self._baseline()]
+        if found.asked.memory_bytes:
+            lines.append(
+                f"Every policy has a memory tier of {self.size(found.asked.memory_bytes)}. The "
+                "tuned baseline has none, so each gain includes what the memory adds."
+            )
         short = [each.settings.name for each in found.tuned if not found.reaches_target(each)]
         if short:
             lines.append(f"Shown at their nearest, as they did not reach it: {', '.join(short)}.")

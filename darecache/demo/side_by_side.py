@@ -48,7 +48,9 @@ class SideBySide:
                 "serve",
                 *("--origin", self.origin_url, "--admin", "127.0.0.1:0"),
                 *("--flash", str(Path(folder, "demo.flash")), "--damage", self.curve.spec),
-                *("--capacity", str(self.capacity_bytes), *flags),
+                *("--capacity", str(self.capacity_bytes)),
+                # Only some policies would have a memory tier, which would be no fair comparison.
+                *("--memory", "0", *flags),
             ) as addresses,
         ):
             yield addresses

@@ -52,6 +52,14 @@ WriteBudgetFlag = Annotated[
     str | None,
     _option("SIZE/TIME", "The most that may be written to the real disk: 50GB/day, 600TB/5y."),
 ]
+MemoryFlag = Annotated[
+    str | None,
+    _option(
+        "SIZE",
+        "A memory tier in front of flash; 0 is none. Default: none, but for dare-auto in serve "
+        "an eighth of the capacity, at most 64MiB.",
+    ),
+]
 MissTargetFlag = Annotated[float | None, _option("RATIO", "Objective: the long-run miss ratio.")]
 MissPriceFlag = Annotated[
     float | None, _option("DAMAGE", "Objective: the damage that one miss is worth.")
@@ -83,6 +91,7 @@ class CacheFlags:
     ] = None
     capacity: CapacityFlag = None
     write_budget: WriteBudgetFlag = None
+    memory: MemoryFlag = None
     damage: DamageFlag = None
     miss_target: MissTargetFlag = None
     miss_price: MissPriceFlag = None
@@ -112,6 +121,7 @@ class CacheFlags:
         given: dict[str, Any] = {
             "name": name,
             "capacity_bytes": parsed("--capacity", parse_capacity, self.capacity),
+            "memory_bytes": parsed("--memory", parse_size, self.memory),
             "curve": parsed("--damage", parse_damage, self.damage),
             "write_budget_bytes_per_s": budget and budget.bytes_per_s,
             "miss_target": self.miss_target,

@@ -13,9 +13,11 @@ from flashemu.device import Device, DeviceStats, WriteRefusedError
 from flashemu.disk.estimate import Work
 from flashemu.ideal import IdealDevice
 from flashemu.wear import per_day
+from loadgen.simulation.tiered import TieredCache
 from loadgen.workloads.base import Batch, Workload
 from policies.base import Policy
 from policies.classic import Classic
+from policies.tiers import Tier, TieredPolicy
 
 WriteObserver = Callable[[int, int, int, float], None]
 """Called with the request's index, the key, the size and the retention of each write."""
@@ -30,6 +32,7 @@ class SimulationResult:
     device: DeviceStats
     span_s: float
     """From the first request to the last."""
+    memory_hits: int = 0
 
     @property
     def miss_ratio(self) -> float:
@@ -55,12 +58,16 @@ class _Counts:
     misses: int = 0
     bytes_requested: int = 0
     bytes_missed: int = 0
+    memory_hits: int = 0
     first_s: float = math.inf
     last_s: float = -math.inf
 
 
 def simulate(
-    workload: Workload, policy: Policy, device: Device, on_write: WriteObserver | None = None
+    workload: Workload,
+    policy: Policy | TieredPolicy,
+    device: Device,
+    on_write: WriteObserver | None = None,
 ) -> SimulationResult:
     """The policy and the device keep their state, so a later call can continue the run."""
     counts = _Counts()
@@ -69,7 +76,10 @@ def simulate(
     starts_unwatched &= device.write_budget is None and not device.stats().writes
     if isinstance(policy, Classic) and isinstance(device, IdealDevice) and starts_unwatched:
         batches = _run_until_expiry(batches, workload.sizes, policy, device, counts)
-    _run(batches, workload, policy, device, on_write, counts)
+    if isinstance(policy, TieredPolicy):
+        _run_with_memory(batches, workload, policy, device, on_write, counts)
+    else:
+        _run(batches, workload, policy, device, on_write, counts)
     return SimulationResult(
         counts.requests,
         counts.misses,
@@ -77,6 +87,7 @@ def simulate(
         counts.bytes_missed,
         device.stats(),
         max(0.0, counts.last_s - counts.first_s),
+        counts.memory_hits,
     )
 
 
@@ -135,6 +146,31 @@ def _run(
                 policy.work(now_s)
     counts.misses += misses
     counts.bytes_missed += bytes_missed
+
+
+def _run_with_memory(
+    batches: Iterator[Batch],
+    workload: Workload,
+    policy: TieredPolicy,
+    device: Device,
+    on_write: WriteObserver | None,
+    counts: _Counts,
+) -> None:
+    sizes, index = workload.sizes, 0
+
+    def report_write(key: int, retention_s: float) -> None:
+        if on_write:
+            on_write(index, key, sizes[key], retention_s)
+
+    cache = TieredCache(policy, device, workload.names, sizes, report_write)
+    for batch in batches:
+        for now_s, key in zip(batch.times_s.data, batch.keys.data, strict=True):
+            tier = cache.request(key, now_s)
+            if tier is None:
+                counts.misses += 1
+                counts.bytes_missed += sizes[key]
+            counts.memory_hits += tier is Tier.MEMORY
+            index += 1
 
 
 def _run_until_expiry(

@@ -20,6 +20,7 @@ from prometheus_client.utils import floatToGoString
 
 from flashemu.device import DeviceStats
 from policies.base import PolicyStatus
+from policies.tiers import Tier
 from proxy.admin.running_cache import RunningCache, release
 from proxy.outcomes import Result
 from proxy.telemetry.counters import Counters, Histogram
@@ -41,6 +42,7 @@ class _CacheCollector(Collector):
         stats = cache.device.stats()
         yield from _traffic(cache.server.counters)
         yield from _decisions(cache.server.counters)
+        yield from _tiers(cache.server.counters)
         yield from _objective(cache.policy.status())
         yield from _device_work(stats, cache.at_start)
         yield from _device_state(stats)
@@ -102,7 +104,7 @@ def _decisions(counters: Counters) -> Iterator[Metric]:
     )
     yield _counters(
         "misses",
-        "Cacheable requests whose body was not on flash, by why not.",
+        "Cacheable requests whose body was not stored, by why not.",
         "cause",
         dict(counters.misses.items()),
     )
@@ -120,6 +122,29 @@ def _decisions(counters: Counters) -> Iterator[Metric]:
     yield _counter(
         "invalidated_objects", "Objects removed by an unsafe method.", counters.invalidated
     )
+
+
+def _tiers(counters: Counters) -> Iterator[Metric]:
+    flash_hits = counters.policy_hits - counters.memory_hits
+    yield _counters(
+        "hits",
+        "Cacheable requests whose body was stored, by the tier that it lived in.",
+        "tier",
+        {Tier.MEMORY: counters.memory_hits, Tier.FLASH: flash_hits},
+    )
+    yield _counter("promotions", "Objects moved from memory to flash.", counters.promotions)
+    yield _counter(
+        "unchanged_refetches",
+        "Responses stored by a new header alone, as their body was the stored one.",
+        counters.unchanged_refetches,
+    )
+    yield _gauge("memory_objects", "Objects that live only in memory.", counters.memory_objects)
+    yield _gauge(
+        "memory_bytes",
+        "Bytes in the memory tier, with overheads and copies of objects on flash.",
+        counters.memory_bytes,
+    )
+    yield _gauge("memory_capacity_bytes", "The memory tier's size.", counters.memory_capacity_bytes)
 
 
 def _objective(status: PolicyStatus) -> Iterator[Metric]:

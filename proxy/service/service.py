@@ -18,8 +18,9 @@ from flashemu.nand import NandDevice, stored_settings
 from flashemu.parsing.errors import InputError
 from flashemu.settings import NandSettings
 from policies.base import Policy, PolicyStatus
-from policies.registry import build_policy
+from policies.registry import Feature, build_policy, supports
 from policies.settings import PolicySettings
+from policies.tiers import TieredPolicy
 from proxy.admin.app import build_app
 from proxy.admin.guard import Guard, is_loopback
 from proxy.admin.running_cache import RunningCache
@@ -35,6 +36,8 @@ from proxy.telemetry.access_log import AccessLog
 log = logging.getLogger("darecache.service")
 
 SERVING_DEFAULTS = PolicySettings(warm_up_requests=1000)
+_DEFAULT_MEMORY_SHARE = 1 / 8
+_MOST_DEFAULT_MEMORY_BYTES = 64 * 2**20
 _WATCH_EVERY_S = 0.5
 _SAVE_EVERY_S = 300.0
 _ADMIN_CLOSES_WITHIN_S = 2.0
@@ -119,7 +122,7 @@ class Service:
         self.server = CacheServer(
             self._proxy_settings,
             self.device,
-            self.policy,
+            _with_memory(self.policy, self._policy_settings, self.device.settings.capacity_bytes),
             clock=self._clock,
             on_access=access_log.record if access_log else None,
         )
@@ -260,6 +263,13 @@ def _with_policys_choices(device: NandSettings, policy: PolicySettings) -> NandS
     if device.curve is None and policy.curve != SERVING_DEFAULTS.curve:
         device = dataclasses.replace(device, curve=policy.curve)
     return device
+
+
+def _with_memory(policy: Policy, settings: PolicySettings, capacity_bytes: int) -> TieredPolicy:
+    memory_bytes = settings.memory_bytes
+    if memory_bytes is None and supports(settings.name, Feature.MEMORY_BY_DEFAULT):
+        memory_bytes = min(int(_DEFAULT_MEMORY_SHARE * capacity_bytes), _MOST_DEFAULT_MEMORY_BYTES)
+    return TieredPolicy(policy, memory_bytes or 0, settings.max_object_bytes)
 
 
 def _remove(path: Path) -> None:

@@ -11,13 +11,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from flashemu.ideal import IdealDevice
 from loadgen.origin.bodies import body_of
 from loadgen.origin.server import Origin
+from loadgen.simulation.preparation import prepare
 from loadgen.simulation.simulator import simulate
 from loadgen.workloads.base import Trace
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
 from loadgen.workloads.zipf import ZipfWorkload
 from policies.names import request_target
 from policies.plan import Catalogue, dump_plan, solve
-from policies.registry import build_policy
 from policies.settings import PolicySettings, RetentionLaw
 from proxy.service.service import Service
 from proxy.service.settings import ServiceSettings
@@ -93,10 +93,10 @@ async def test_dare_delta_meets_its_target_at_the_planned_damage(law, planned, t
 @pytest.mark.parametrize(
     "choices",
     [
-        {"name": "dare-auto", "miss_target": 0.4},
-        {"name": "dare-auto", "miss_price": 1e8},
+        {"name": "dare-auto", "miss_target": 0.4, "memory_bytes": 0},
+        {"name": "dare-auto", "miss_price": 1e8, "memory_bytes": 2**19},
         {"name": "lru", "retention_s": 200},
-        {"name": "s3fifo"},
+        {"name": "s3fifo", "memory_bytes": 2**19},
     ],
     ids=str,
 )
@@ -105,7 +105,7 @@ async def test_a_simulation_predicts_the_live_cache(choices, tmp_path):
     trace = Trace.of(ZipfWorkload(0.9, 1500, 6000, seed=2, size_bytes=sizes))
     policy = PolicySettings(capacity_bytes=2**21, **choices)
     device = IdealDevice(policy.curve, policy.capacity_bytes)
-    predicted = simulate(trace, build_policy(policy), device)
+    predicted = simulate(*prepare(trace, policy), device)
 
     async with live_cache(trace, policy, tmp_path) as cache:
         misses = await cache.send(slice(None))

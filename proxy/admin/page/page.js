@@ -75,7 +75,11 @@ function showTiles(figures, samples) {
   const rate = (part) => quantity(part.seconds ? part.requests / part.seconds : 0);
   setTile("traffic-tile", rate(recent), `${rate(whole)} over the last ${duration(whole.seconds)}`);
   const { stored_bytes: stored, capacity_bytes: capacity } = figures;
-  setTile("stored-tile", size(stored), `${percent(stored / (capacity || 1))} of ${size(capacity)}`);
+  const onFlash = `${percent(stored / (capacity || 1))} of ${size(capacity)}`;
+  const inMemory = figures.memory_capacity_bytes
+    ? ` on flash; memory holds ${size(figures.memory_bytes)} of ${size(figures.memory_capacity_bytes)}`
+    : "";
+  setTile("stored-tile", size(stored), onFlash + inMemory);
 }
 
 function showHistory(figures, samples) {
