@@ -1,4 +1,8 @@
-"""The short path: a plain fresh hit, answered in the callback that read the request."""
+"""The short path: a fresh hit, answered in the callback that read the request.
+
+It sends the whole response, its head, a 304 or one range, if that takes no wait and one write. It
+has no rules of its own: it asks those in `proxy.http`, and leaves any other case to the handler.
+"""
 
 from collections.abc import Callable
 from time import perf_counter
@@ -6,20 +10,22 @@ from time import perf_counter
 from policies.tiers import Tier
 from proxy.clock import SteadyClock
 from proxy.fetching.purge import Purger
+from proxy.handling.prepared import Prepared
 from proxy.http.cache_status import hit_template
 from proxy.http.messages import Request
+from proxy.http.ranges import requested_ranges
 from proxy.http.rules import Rules
-from proxy.http.validation import CLIENT_VALIDATORS, ORIGIN_PRECONDITIONS
+from proxy.http.validation import CLIENT_VALIDATORS, ORIGIN_PRECONDITIONS, is_not_modified
 from proxy.outcomes import Result
-from proxy.store.content import ContentStore
+from proxy.store.content import LARGEST_INLINE_BYTES, ContentStore
 from proxy.store.entry import Entry
 from proxy.telemetry.recorder import Recorder
 
-_NEED_THE_FULL_RULES = frozenset(
-    {b"authorization", b"cache-control", b"pragma", b"range"}
-    | CLIENT_VALIDATORS
-    | ORIGIN_PRECONDITIONS
-)
+_NEED_THE_FULL_RULES = ORIGIN_PRECONDITIONS | {b"authorization", b"cache-control", b"pragma"}
+_UNUSUAL = _NEED_THE_FULL_RULES | CLIENT_VALIDATORS | {b"range"}
+
+_Answer = tuple[int, bytes, bytes | memoryview]
+"""The status, the head up to this cache's member of Cache-Status, and the body."""
 
 
 class FastHitPath:
@@ -45,30 +51,62 @@ class FastHitPath:
 
     def answer(self, request: Request, send: Callable[..., None], arrived_s: float) -> bool:
         """False, with nothing sent or counted, if the request needs the handler."""
+        is_plain = request.method == "GET" and _UNUSUAL.isdisjoint(request.headers)
         if (
-            request.method != "GET"
+            not (is_plain or _is_simple(request))
             or not (request.keep_alive and request.is_http11)
             or request.body_bytes != 0
             or self._purges
-            or not _NEED_THE_FULL_RULES.isdisjoint(request.headers)
             or (self._apply_rules is not None and self._apply_rules(request))
         ):
             return False
         now_s = self._now_s()
         entry = self._find(request, now_s)
-        if type(entry) is not Entry or (body := entry.body) is None:
+        if type(entry) is not Entry:
             return False
         age_s = now_s - entry.age_zero_s
         if not 0 <= age_s < entry.lifetime_s:
             return False
+        body: bytes | memoryview | None = entry.body
+        if is_plain and body is not None and entry.size_bytes <= LARGEST_INLINE_BYTES:
+            status, head = entry.status, entry.rendered_head
+        elif not is_plain and (answer := self._shape(request, entry)):
+            status, head, body = answer
+        else:
+            return False
         self._hit(entry.key, now_s)
         ending = self._endings[entry.tier] % (entry.lifetime_s - age_s, age_s)
         if body:
-            send(entry.rendered_head, ending, body)
+            send(head, ending, body)
         else:
-            send(entry.rendered_head, ending)
+            send(head, ending)
         self._totals.body_bytes += len(body)
         self._totals.latency_s.observe(perf_counter() - arrived_s)
         if self._recorder.logs:
-            self._recorder.log(request, entry.status, len(body), Result.HIT, arrived_s)
+            self._recorder.log(request, status, len(body), Result.HIT, arrived_s)
         return True
+
+    def _shape(self, request: Request, entry: Entry) -> _Answer | None:
+        """The answer to a HEAD, a conditional request or a request for a range."""
+        prepared: Prepared | None = entry.prepared
+        if prepared is None:
+            prepared = entry.prepared = Prepared(entry)
+        headers, size_bytes = request.headers, entry.size_bytes
+        if is_not_modified(headers, prepared.head):
+            return 304, prepared.not_modified, b""
+        if request.method == "HEAD":
+            return entry.status, entry.rendered_head, b""
+        if (body := entry.body) is None:
+            return None
+        spans = requested_ranges(headers, prepared.head, size_bytes)
+        if spans is None:
+            is_small = size_bytes <= LARGEST_INLINE_BYTES
+            return (entry.status, entry.rendered_head, body) if is_small else None
+        if len(spans) != 1 or len(span := spans[0]) > LARGEST_INLINE_BYTES:
+            return None
+        head = prepared.one_range % (span.start, span.stop - 1, len(span))
+        return 206, head, memoryview(body)[span.start : span.stop]
+
+
+def _is_simple(request: Request) -> bool:
+    return request.method in ("GET", "HEAD") and _NEED_THE_FULL_RULES.isdisjoint(request.headers)

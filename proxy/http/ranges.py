@@ -40,6 +40,8 @@ def requested_ranges(request_headers: Headers, head: Head, size: int) -> list[ra
             return None
         else:
             spans.append(range(int(first), min(int(last) + 1, size) if last else size))
+    if len(spans) == 1:
+        return spans if spans[0] else []
     spans = [span for span in spans if span]
     # Overlapping ranges could make a small object into a huge response.
     return spans if sum(map(len, spans)) <= size else None
@@ -80,6 +82,13 @@ def partial(
             pieces += [opening % (boundary, media_type, extent), span]
         pieces.append(b"\r\n--%b--\r\n" % boundary)
     return Head.of(206, b"Partial Content", fields), pieces
+
+
+def one_range_template(head: Head, size: int) -> bytes:
+    """The rendered head of a 206, with `%d` for its first byte, its last byte and its length."""
+    fields = b"\r\nContent-Range: bytes %b-%b/%d\r\nContent-Length: %b\r\n"
+    rendered = partial(head, [range(1)], size, b"")[0].render(1).replace(b"%", b"%%")
+    return rendered.replace(fields % (b"0", b"0", size, b"1"), fields % (b"%d", b"%d", size, b"%d"))
 
 
 def complete_length(head: Head) -> int | None:

@@ -24,7 +24,10 @@ def is_not_modified(request_headers: Headers, head: Head) -> bool:
     if not 200 <= head.status < 300:
         return False
     if (tags := request_headers.get(b"if-none-match")) is not None:
-        return tags == b"*" or _opaque(head.headers.get(b"etag", b"")) in _ENTITY_TAG.findall(tags)
+        etag = head.headers.get(b"etag")
+        if not etag:
+            return tags == b"*"
+        return tags in (etag, b"*") or _opaque(etag) in _ENTITY_TAG.findall(tags)
     since_s = parse_date(request_headers.get(b"if-modified-since"))
     if since_s is None:
         return False
