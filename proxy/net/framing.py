@@ -30,6 +30,7 @@ from proxy.http.messages import (
 )
 from proxy.http.urls import SCHEMES, site_of, split_url
 from proxy.net.chunks import ChunkDecoder, ChunkError
+from proxy.net.common_request import recognise
 
 MOST_FIELDS = 256
 _NO_LIMIT = 2**30
@@ -97,6 +98,8 @@ class RequestReader:
             data = self._unread + data
         elif not data:
             return None
+        elif len(data) <= self._limit and (request := recognise(data, self._peer)):
+            return request
         # RFC 9112 §2.2: some clients send an empty line after a body.
         data = data.lstrip(b"\r\n")
         end = data.find(b"\r\n\r\n", 0, self._limit) + 4
