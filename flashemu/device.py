@@ -5,7 +5,8 @@ now < t + R. The caller owns the clock and, through its policy, keeps within `ca
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple, Protocol
@@ -34,6 +35,17 @@ class OverBudgetError(WriteRefusedError):
         super().__init__(message)
 
 
+class ColdReadError(Exception):
+    """A call with `wait=False` needs bytes that are only on the host's disk.
+
+    A thread is loading them. Repeat the call once `done` is.
+    """
+
+    def __init__(self, done: Future[None]) -> None:
+        super().__init__("the bytes are not in the page cache")
+        self.done = done
+
+
 @dataclass(frozen=True)
 class DeviceStats:
     """Totals over the device's life. Sizes are those of objects, without their metadata."""
@@ -60,7 +72,7 @@ class DeviceStats:
     dead: bool = False
     displaced_objects: int = 0
     io_errors: int = 0
-    """Writes to the image that the host refused."""
+    """Reads and writes of the image that failed on the host."""
     read_busy_s: float = 0.0
     program_busy_s: float = 0.0
     erase_busy_s: float = 0.0
@@ -118,7 +130,7 @@ class Reader(Protocol):
     meta: bytes
     size_bytes: int
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int, wait: bool = True) -> bytes:
         """Verified bytes of the body. Raises `CorruptObjectError` sooner than return others."""
 
     def close(self) -> None: ...
@@ -130,7 +142,7 @@ class Writer(Protocol):
     retention_s: float
     """What the device granted, counted from `begin`."""
 
-    def write(self, chunk: bytes | memoryview, now_s: float) -> None:
+    def write(self, chunk: bytes | memoryview, now_s: float, wait: bool = True) -> None:
         """Append to the body. Raises `WriteRefusedError` if cancelled or out of room."""
 
     def commit(self, now_s: float) -> None:
@@ -141,13 +153,25 @@ class Writer(Protocol):
 
 
 class CorruptObjectError(Exception):
-    """Part of an open object failed its checksum."""
+    """Part of an open object could not be read, or failed its checksum."""
 
 
 class PayloadDevice(Device, Protocol):
-    """A device that holds real bytes: a body, and opaque metadata that adds no host damage."""
+    """A device that holds real bytes: a body, and opaque metadata that adds no host damage.
 
-    def put(self, key: int, meta: bytes, body: bytes, retention_s: float, now_s: float) -> float:
+    A call with `wait=False` raises `ColdReadError` sooner than wait for a read of the host's disk.
+    A write may need one for cleaning. `maintain` never waits.
+    """
+
+    def put(
+        self,
+        key: int,
+        meta: bytes,
+        body: bytes,
+        retention_s: float,
+        now_s: float,
+        wait: bool = True,
+    ) -> float:
         """`write`, with the bytes."""
 
     def begin(
@@ -155,16 +179,21 @@ class PayloadDevice(Device, Protocol):
     ) -> Writer:
         """`put` in pieces, for a body too large to write at once. Trims the old copy."""
 
-    def get(self, key: int, now_s: float, max_bytes: int) -> tuple[bytes, bytes | None] | None:
+    def get(
+        self, key: int, now_s: float, max_bytes: int, wait: bool = True
+    ) -> tuple[bytes, bytes | None] | None:
         """Verified copies of metadata and body; the body is None if larger than `max_bytes`.
 
         None when the object is absent, expired or corrupt. This is the hit path.
         """
 
-    def open(self, key: int, now_s: float) -> Reader | None:
+    def require(self, keys: Iterable[int]) -> None:
+        """Raises `ColdReadError` unless the metadata of these objects can be read at once."""
+
+    def open(self, key: int, now_s: float, wait: bool = True) -> Reader | None:
         """For a body too large to copy at once."""
 
-    def amend(self, key: int, meta: bytes, now_s: float) -> bool:
+    def amend(self, key: int, meta: bytes, now_s: float, wait: bool = True) -> bool:
         """Replace the metadata, leaving the body and the deadline. False if it could not."""
 
     def deadline_s(self, key: int) -> float | None: ...

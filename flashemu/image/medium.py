@@ -1,15 +1,14 @@
 """An open image, as the device uses it.
 
-Reads go through a read-only mapping and writes through `pwrite`. A write to a mapping could only
-report a full or failing disk as SIGBUS; `pwrite` returns an error. Either way the bytes are the
-kernel's as soon as the call returns, so they outlive the process.
+It is read with `pread` and written with `pwrite`, which report a full or failing disk as an error,
+where a mapping would raise SIGBUS. Bytes are the kernel's as soon as the write returns, so they
+outlive the process.
 
 Every write is counted in the disk account, in whole pages. The account is saved with a ceiling a
 little above its count, and saved again before the count passes that, so no crash forgets a byte.
 """
 
 import dataclasses
-import mmap
 import os
 import sys
 import threading
@@ -23,6 +22,7 @@ import numpy as np
 from flashemu.disk.pages import PAGE_BYTES, DirtyPages, whole_pages
 from flashemu.image import layout
 from flashemu.image.file import advise, claim, read_state, write_all
+from flashemu.image.reads import ExtentReads
 from flashemu.image.table import Table, read_table
 from flashemu.records import BlockRecord, Extent, Totals, checksum_of
 from flashemu.settings import NandSettings
@@ -41,8 +41,7 @@ class Medium:
         self._table_at = layout.table_at(self.spec)
         try:
             self.saved = read_state(self._descriptor, path, self.spec)
-            self.mapped = mmap.mmap(self._descriptor, self._table_at, prot=mmap.PROT_READ)
-            self.mapped.madvise(mmap.MADV_RANDOM)
+            self.reads = ExtentReads(self._descriptor, self.spec)
         except BaseException:
             os.close(self._descriptor)
             raise
@@ -64,6 +63,10 @@ class Medium:
         self._free_entries = array("I")
         self._uncleared: list[int] = []
         self._syncing: threading.Thread | None = None
+
+    @property
+    def closed(self) -> bool:
+        return self._descriptor < 0
 
     @property
     def written_bytes(self) -> int:
@@ -88,13 +91,13 @@ class Medium:
         return table
 
     def read(self, extent: Extent) -> tuple[bytes, bytes] | None:
-        """An extent's metadata and body, or None if they fail its checksum."""
-        block, position, meta_bytes, body_bytes, checksum, _ = extent
-        start = self.slots_at + block * self._slot_bytes + position + meta_bytes
-        meta, body = (
-            self.mapped[start - meta_bytes : start],
-            self.mapped[start : start + body_bytes],
-        )
+        """An extent's metadata and body, or None if they cannot be read or fail its checksum."""
+        _, _, meta_bytes, body_bytes, checksum, _ = extent
+        data = self.reads.read(extent)
+        if len(data) < meta_bytes + body_bytes:
+            self.totals.io_errors += 1
+            return None
+        meta, body = data[:meta_bytes], data[meta_bytes:]
         return (meta, body) if checksum_of(meta, body) == checksum else None
 
     def program(self, block: int, position: int, meta: bytes, body: bytes | memoryview) -> int:
@@ -199,7 +202,7 @@ class Medium:
         if self._syncing:
             self._syncing.join()
         self._sync()
-        self.mapped.close()
+        self.reads.close()
         os.close(self._descriptor)
         # The number may go to another file, which a late write must not reach.
         self._descriptor = -1

@@ -5,8 +5,10 @@ and erasing the victim gives that block back.
 """
 
 from array import array
+from concurrent.futures import Future
+from contextlib import suppress
 
-from flashemu.device import Loss, OverBudgetError, WriteRefusedError
+from flashemu.device import ColdReadError, Loss, OverBudgetError, WriteRefusedError
 from flashemu.nand.streams import Streams
 from flashemu.nand.translation import Translation
 from flashemu.nand.victims import CleaningReason, Victim, choose_levelling, choose_victim
@@ -16,6 +18,7 @@ KEPT_FOR_CLEANING = 1
 _STEP_BYTES = 16 * 1024
 """Moving this much takes about as long as the bookkeeping for one extent."""
 _LEVELLING_INTERVAL_SEALS = 3
+_KEYS_READ_AHEAD = 128
 
 
 class Cleaner:
@@ -33,38 +36,47 @@ class Cleaner:
         self._waiting = array("Q")
         self._victims_in_a_row = self._host_progress = 0
         self._level_at = 0
+        self._awaited: Future[None] | None = None
 
     def is_behind(self, ahead: bool = False) -> bool:
         """`ahead` asks for some blocks in hand beyond the need, for a burst of writes."""
         return self._is_short(ahead) or bool(self._waiting) or self._blocks.seals >= self._level_at
 
     def work(self, steps: int, ahead: bool = False) -> bool:
-        """Clean for about this many steps, or until not behind. True if there is more to do."""
+        """Clean for about this many steps, or until not behind. True if more can be done now.
+
+        It stops at an extent that has to come from the host's disk, which is loaded meanwhile.
+        """
         ledger, now_s = self._translation.ledger, self._translation.totals.clock_s
         # Short of budget, cleaning could only drop objects, so it waits until it must.
         while steps > 0:
             if ledger.budget and not ledger.admits(0, now_s):
                 return False
-            if not self.is_behind(ahead) or not (spent := self._step(ahead)):
+            try:
+                if not self.is_behind(ahead) or not (spent := self._step(ahead, wait=False)):
+                    return False
+            except ColdReadError:
                 return False
             steps -= spent
         return True
 
-    def make_room(self) -> None:
+    def make_room(self, wait: bool) -> None:
         """Clean until the host can have a block."""
         while self._blocks.free <= KEPT_FOR_CLEANING:
             if self._blocks.dead:
                 raise WriteRefusedError("the device is worn out")
-            if not self._step(ahead=False) and not self._seal_open_blocks():
+            if not self._step(ahead=False, wait=wait) and not self._seal_open_blocks():
                 raise WriteRefusedError("every block that could be freed is being read or written")
 
-    def _step(self, ahead: bool) -> int:
+    def _step(self, ahead: bool, wait: bool) -> int:
         """Returns the effort spent, which is 0 if there was nothing to do."""
         translation = self._translation
         if translation.expire_due(1):
             return 1
         if not self._waiting:
             return 4 if self._start(ahead) else 0
+        if not wait and translation.medium and self._victim.purpose is not CleaningReason.SHED:
+            self._require_next()
         key = self._waiting.pop()
         stored = translation.index.get(key)
         effort = 1
@@ -76,6 +88,22 @@ class Cleaner:
                     translation.lose(key, loss)
                 break
         return effort
+
+    def _require_next(self) -> None:
+        """If the next extent is cold, so are those behind it, and the disk is asked for many."""
+        try:
+            self._translation.require(self._extents_of_next(1))
+        except ColdReadError as cold:
+            if cold.done is not self._awaited:
+                self._awaited = cold.done
+                with suppress(ColdReadError):
+                    self._translation.require(self._extents_of_next(_KEYS_READ_AHEAD))
+            raise
+
+    def _extents_of_next(self, keys: int) -> list[Extent]:
+        objects = map(self._translation.index.get, dict.fromkeys(self._waiting[-keys:]))
+        extents = (extent for stored in objects if stored for extent in stored.extents)
+        return [extent for extent in extents if extent.block == self._victim.block]
 
     def _is_short(self, ahead: bool) -> bool:
         # Several streams may each want a block at once, so more of them need more in hand.

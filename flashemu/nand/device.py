@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
@@ -10,6 +10,7 @@ from typing import Self
 from xxhash import xxh3_64_intdigest
 
 from flashemu.device import (
+    ColdReadError,
     DeviceStats,
     Held,
     Loss,
@@ -160,11 +161,19 @@ class NandDevice:
     def write(self, key: int, size_bytes: int, retention_s: float, now_s: float) -> float:
         """On an image, the body is zeros."""
         body = bytes(size_bytes) if self._medium and size_bytes <= self.capacity_bytes else b""
-        return self._store(key, b"", body, size_bytes, retention_s, now_s)
+        return self._store(key, b"", body, size_bytes, retention_s, now_s, wait=True)
 
-    def put(self, key: int, meta: bytes, body: bytes, retention_s: float, now_s: float) -> float:
+    def put(
+        self,
+        key: int,
+        meta: bytes,
+        body: bytes,
+        retention_s: float,
+        now_s: float,
+        wait: bool = True,
+    ) -> float:
         self._require_medium()
-        return self._store(key, meta, body, len(body), retention_s, now_s)
+        return self._store(key, meta, body, len(body), retention_s, now_s, wait)
 
     def begin(
         self, key: int, meta: bytes, size_bytes: int, retention_s: float, now_s: float
@@ -182,7 +191,9 @@ class NandDevice:
         self._staged[key] = staged
         return staged
 
-    def get(self, key: int, now_s: float, max_bytes: int) -> tuple[bytes, bytes | None] | None:
+    def get(
+        self, key: int, now_s: float, max_bytes: int, wait: bool = True
+    ) -> tuple[bytes, bytes | None] | None:
         # The hit path: `Index.get` and `Medium.read` written out, for an object of one extent.
         index, totals, medium = self._index, self._totals, self._medium or self._require_medium()
         shard = key % index.shard_count
@@ -196,9 +207,8 @@ class NandDevice:
         clock_s = now_s + totals.clock_lead_s
         if totals.clock_s <= clock_s < deadline_s and not further and body_bytes <= max_bytes:
             totals.clock_s = clock_s
-            start = medium.slots_at + block * self._slot_bytes + position + meta_bytes
-            meta = medium.mapped[start - meta_bytes : start]
-            body = medium.mapped[start : start + body_bytes]
+            data = medium.reads.read_if_cached(block, position, meta_bytes + body_bytes)
+            meta, body = data[:meta_bytes], data[meta_bytes:]
             if xxh3_64_intdigest(body, xxh3_64_intdigest(meta)) == checksum:
                 totals.pages_read -= body_bytes // -self._page_bytes
                 return meta, body
@@ -206,33 +216,39 @@ class NandDevice:
         if stored is None:
             return None
         if stored.size_bytes > max_bytes:
-            content = self._read(key, stored.extents[:1])
+            content = self._read(key, stored.extents[:1], wait)
             return content and (content[0], None)
-        return self._read(key, stored.extents)
+        return self._read(key, stored.extents, wait)
 
-    def open(self, key: int, now_s: float) -> Reader | None:
+    def require(self, keys: Iterable[int]) -> None:
+        found = filter(None, map(self._index.get, keys))
+        self._translation.require(stored.extents[0] for stored in found)
+
+    def open(self, key: int, now_s: float, wait: bool = True) -> Reader | None:
         self._require_medium()
         stored = self._find(key, now_s)
-        if stored is None or (content := self._read(key, stored.extents[:1])) is None:
+        if stored is None or (content := self._read(key, stored.extents[:1], wait)) is None:
             return None
         return OpenObject(self._translation, key, stored, content[0])
 
-    def amend(self, key: int, meta: bytes, now_s: float) -> bool:
+    def amend(self, key: int, meta: bytes, now_s: float, wait: bool = True) -> bool:
         medium, translation = self._require_medium(), self._translation
         stored = self._find(key, now_s)
         if stored is None or len(meta) > self._most_meta_bytes or self.dead:
             return False
         if not self._ledger.admits(len(meta), self._totals.clock_s):
             return False
+        if not wait:
+            translation.require(stored.extents[:1])
         left_s = stored.deadline_s - self._totals.clock_s
         incoming = PendingExtents(translation, self._cleaner, key, meta, 0, left_s)
         try:
-            incoming.append(b"", 0)
+            incoming.append(b"", 0, wait)
         except (OSError, WriteRefusedError):
             return False
         # Making room may have moved or displaced the object.
         stored = self._index.get(key)
-        if stored is None or (content := self._read(key, stored.extents[:1])) is None:
+        if stored is None or (content := self._read(key, stored.extents[:1], True)) is None:
             incoming.abort()
             return False
         block, position, meta_bytes, body_bytes, _, _ = stored.extents[0]
@@ -295,7 +311,7 @@ class NandDevice:
         return self._cleaner.work(_MAINTENANCE_STEPS, ahead=True)
 
     def close(self) -> None:
-        if self._medium is None or self._medium.mapped.closed:
+        if self._medium is None or self._medium.closed:
             return
         for staged in list(self._staged.values()):
             staged.abort()
@@ -327,7 +343,9 @@ class NandDevice:
             return None
         return stored
 
-    def _read(self, key: int, extents: list[Extent]) -> tuple[bytes, bytes] | None:
+    def _read(self, key: int, extents: list[Extent], wait: bool) -> tuple[bytes, bytes] | None:
+        if not wait:
+            self._translation.require(extents)
         contents = [content for extent in extents if (content := self._translation.read(extent))]
         if len(contents) < len(extents):
             self._translation.lose(key, Loss.CORRUPT)
@@ -353,7 +371,14 @@ class NandDevice:
         return self._translation.grant(retention_s)
 
     def _store(
-        self, key: int, meta: bytes, body: bytes, size_bytes: int, retention_s: float, now_s: float
+        self,
+        key: int,
+        meta: bytes,
+        body: bytes,
+        size_bytes: int,
+        retention_s: float,
+        now_s: float,
+        wait: bool,
     ) -> float:
         self._require_budget(len(meta) + size_bytes, now_s)
         # The old copy stays until the new one is whole, unless there is no room for both.
@@ -369,8 +394,12 @@ class NandDevice:
             incoming = PendingExtents(
                 self._translation, self._cleaner, key, meta, size_bytes, retention_s
             )
-            incoming.append(body, size_bytes)
+            incoming.append(body, size_bytes, wait)
             incoming.commit()
+        except ColdReadError:
+            assert incoming is not None
+            incoming.abort()
+            raise
         except (OSError, WriteRefusedError) as error:
             if incoming:
                 incoming.abort()

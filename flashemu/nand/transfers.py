@@ -7,19 +7,32 @@ from itertools import accumulate
 from flashemu.device import CorruptObjectError, Loss, OverBudgetError, WriteRefusedError
 from flashemu.disk.ledger import DiskLedger
 from flashemu.nand.cleaner import KEPT_FOR_CLEANING, Cleaner
-from flashemu.nand.translation import Translation
+from flashemu.nand.translation import MOST_EXTENT_BYTES, Translation
 from flashemu.records import Extent, Stored
 
 # Cleaning keeps pace with writes, so that no write waits for a whole block to be moved.
 _LEAST_CLEANING_STEPS = 16
 _MOST_CLEANING_STEPS = 128
 _BYTES_PER_CLEANING_STEP = 1024
+# An extent is verified whole. A large object has small ones, so that a range reads little besides
+# its own bytes, but not so many that its row in the index is slow to take apart.
+_LEAST_EXTENT_BYTES = 64 * 1024
+_USUAL_EXTENTS = 32
 
 
 class PendingExtents:
     """The extents of an object that is not yet mapped."""
 
-    __slots__ = ("_cleaner", "_key", "_meta", "_pinned", "_rate", "_translation", "stored")
+    __slots__ = (
+        "_cleaner",
+        "_key",
+        "_meta",
+        "_pinned",
+        "_rate",
+        "_translation",
+        "stored",
+        "written_bytes",
+    )
 
     def __init__(
         self,
@@ -33,22 +46,25 @@ class PendingExtents:
         self._translation, self._cleaner = translation, cleaner
         self._key, self._meta = key, meta
         self._rate = translation.spec.curve.at(retention_s)
-        self._pinned = 0
+        self._pinned = self.written_bytes = 0
         translation.serial += 1
         now_s, group = translation.totals.clock_s, translation.lifetimes.group_of(key)
         self.stored = Stored(now_s + retention_s, size_bytes, translation.serial, [], now_s, group)
 
-    def append(self, body: bytes | memoryview, size_bytes: int) -> None:
-        """`body` is empty on a device without bytes."""
+    def append(self, body: bytes | memoryview, size_bytes: int, wait: bool) -> None:
+        """`body` is empty on a device without bytes. A `ColdReadError` may come after a part."""
         translation, cleaner, totals = self._translation, self._cleaner, self._translation.totals
         deadline_s, extents = self.stored.deadline_s, self.stored.extents
         expected_invalidation_s = max(
             translation.lifetimes.expected_invalidation_s(self.stored), totals.clock_s
         )
+        is_large = self.stored.size_bytes > MOST_EXTENT_BYTES and translation.medium is not None
+        clean_at = self.written_bytes
         while size_bytes or not extents:
             if extents:
                 self.pin()
-            if cleaner.is_behind():
+            if self.written_bytes >= clean_at and cleaner.is_behind():
+                clean_at += MOST_EXTENT_BYTES * is_large
                 steps = _LEAST_CLEANING_STEPS + size_bytes // _BYTES_PER_CLEANING_STEP
                 cleaner.work(min(steps, _MOST_CLEANING_STEPS))
             meta = b"" if extents else self._meta
@@ -56,13 +72,13 @@ class PendingExtents:
                 room := translation.choose_block(
                     cleaner.host,
                     len(meta),
-                    size_bytes,
+                    min(size_bytes, self._next_extent_bytes()) if is_large else size_bytes,
                     expected_invalidation_s,
                     self._rate,
                     KEPT_FOR_CLEANING,
                 )
             ):
-                cleaner.make_room()
+                cleaner.make_room(wait)
             block, taken = room
             if not translation.affords(len(meta) + taken):
                 raise OverBudgetError
@@ -78,6 +94,15 @@ class PendingExtents:
                 )
             )
             size_bytes -= taken
+            self.written_bytes += taken
+
+    def _next_extent_bytes(self) -> int:
+        """Of a large object, whose metadata stands alone so that it can be read alone."""
+        if not self.stored.extents:
+            return 0
+        usual_bytes = max(self.stored.size_bytes // _USUAL_EXTENTS, _LEAST_EXTENT_BYTES)
+        usual_bytes = min(usual_bytes, MOST_EXTENT_BYTES)
+        return usual_bytes - self.written_bytes % usual_bytes
 
     def pin(self) -> None:
         """Cleaning could not move these extents, as no key leads to them yet."""
@@ -117,11 +142,17 @@ class StagedWrite:
         self._ledger = ledger
         ledger.promised_bytes += self._left_bytes
 
-    def write(self, chunk: bytes | memoryview, now_s: float) -> None:
+    def write(self, chunk: bytes | memoryview, now_s: float, wait: bool = True) -> None:
         if len(chunk) > self._left_bytes:
             raise ValueError("the body is longer than the size given to `begin`")
-        self._attempt(lambda incoming: incoming.append(chunk, len(chunk)), now_s)
-        self._attempt(PendingExtents.pin, now_s)
+
+        def append(incoming: PendingExtents) -> None:
+            # An attempt that met a cold read may have written the start of this chunk.
+            taken = incoming.written_bytes - (incoming.stored.size_bytes - self._left_bytes)
+            incoming.append(chunk[taken:], len(chunk) - taken, wait)
+            incoming.pin()
+
+        self._attempt(append, now_s)
         self._left_bytes -= len(chunk)
         self._ledger.promised_bytes -= len(chunk)
 
@@ -162,17 +193,21 @@ class OpenObject:
         for extent in self._extents:
             translation.blocks.pin(extent.block)
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int, wait: bool = True) -> bytes:
         if not self._extents:
             raise ValueError("the reader is closed")
         if offset < 0:
             raise ValueError("the offset is negative")
         end = min(offset + length, self.size_bytes)
+        if not wait and offset < end:
+            first, last = (bisect_right(self._offsets, at) - 1 for at in (offset, end - 1))
+            kept = self._last and self._last[0]
+            self._translation.require(e for e in self._extents[first : last + 1] if e is not kept)
         parts = []
         while offset < end:
             rank = bisect_right(self._offsets, offset) - 1
             start = self._offsets[rank]
-            parts.append(self._body(self._extents[rank])[offset - start : end - start])
+            parts.append(memoryview(self._body(self._extents[rank]))[offset - start : end - start])
             offset = self._offsets[rank + 1]
         return b"".join(parts)
 
@@ -189,7 +224,9 @@ class OpenObject:
                 current = self._translation.index.get(self._key)
                 if current and current.serial == self._serial:
                     self._translation.lose(self._key, Loss.CORRUPT)
-                raise CorruptObjectError(f"object {self._key:#x} fails its checksum")
+                raise CorruptObjectError(
+                    f"object {self._key:#x} cannot be read or fails its checksum"
+                )
             self._last = extent, content[1]
         return self._last[1]
 

@@ -5,6 +5,7 @@ All times here are device time. Without a medium it does the same accounting and
 
 import math
 from bisect import bisect_left
+from collections.abc import Iterable
 
 from flashemu.device import Loss
 from flashemu.disk.budget import WriteBudget
@@ -185,6 +186,11 @@ class Translation:
             self.lose(deadlines.soonest_key(), Loss.EXPIRED if expired else Loss.DISPLACED)
             count += 1
         return count
+
+    def require(self, extents: Iterable[Extent]) -> None:
+        """Raises `ColdReadError` if reading these would wait for the host's disk."""
+        if self.medium:
+            self.medium.reads.require(extents)
 
     def read(self, extent: Extent) -> tuple[bytes, bytes] | None:
         """An extent's metadata and body, or None if they are corrupt."""

@@ -88,7 +88,7 @@ class MemoryReader:
         self.size_bytes = len(body)
         self._body = body
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int, wait: bool = True) -> bytes:
         return self._body[offset : offset + length]
 
     def close(self) -> None:
