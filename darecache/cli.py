@@ -13,7 +13,18 @@ from darecache.output import fail
 from flashemu.parsing.errors import InputError
 from policies.base import PolicyError
 
-COMMANDS = ("demo", "serve", "origin", "load", "simulate", "compare", "plan", "paper", "inspect")
+COMMANDS = (
+    "demo",
+    "serve",
+    "purge",
+    "origin",
+    "load",
+    "simulate",
+    "compare",
+    "plan",
+    "paper",
+    "inspect",
+)
 
 
 def _print_version(asked: bool) -> None:

@@ -6,6 +6,7 @@ import secrets
 import socket
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Self
 
 from flashemu.device import PayloadDevice
@@ -18,7 +19,9 @@ from proxy.fetching.fetch import Fetch, FetchParts
 from proxy.fetching.fetcher import Fetcher
 from proxy.fetching.hit_for_pass import HitForPass
 from proxy.fetching.in_flight import InFlightTable
-from proxy.fetching.purge import Purger
+from proxy.fetching.purge import Purged, Purger
+from proxy.fetching.purge_journal import PurgeJournal
+from proxy.fetching.purge_order import PurgeOrder, Selector
 from proxy.fetching.shared_body import MemoryBudget
 from proxy.handling.delivery import Delivery
 from proxy.handling.fast_hit import FastHitPath
@@ -63,6 +66,7 @@ class CacheServer:
         policy: Policy | TieredPolicy,
         clock: Callable[[], float] = time.time,
         on_access: Callable[[Access], None] | None = None,
+        purge_journal: Path | None = None,
     ) -> None:
         self._settings = settings
         self._tls = tls_context(settings.tls) if settings.tls else None
@@ -74,13 +78,13 @@ class CacheServer:
         store = ContentStore(device, policy, steady, counters, settings.limits.variants)
         router = Router(settings, identity, steady, counters)
         rules = Rules(settings.rules)
+        journal = PurgeJournal(purge_journal) if purge_journal else None
         storing = _storing_rules(settings, rules)
-        purger = Purger(store, in_flight, steady, counters, rules)
+        purger = Purger(store, in_flight, steady, counters, rules, journal)
         fetcher = Fetcher(
             FetchParts(
                 router,
                 store,
-                purger,
                 in_flight,
                 HitForPass(steady),
                 storing,
@@ -123,6 +127,7 @@ class CacheServer:
         bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.address = Address(*bound.getsockname()[:2])
         self._store.adopt_contents()
+        self._purger.start()
         self._listener = await asyncio.get_running_loop().create_server(
             lambda: ClientConnection(self._frontend),
             sock=bound,
@@ -138,7 +143,11 @@ class CacheServer:
 
         A host without a port stands for every port, and None for every host.
         """
-        return await self._purger.purge(target, host, prefix)
+        selector = Selector.PREFIX if prefix else Selector.URL
+        return (await self.carry_out(PurgeOrder(selector, (target,), host))).responses
+
+    async def carry_out(self, order: PurgeOrder) -> Purged:
+        return await self._purger.purge(order)
 
     async def drain(self) -> None:
         """Stop listening, let requests finish within the drain timeout, and stop all work."""
@@ -155,6 +164,7 @@ class CacheServer:
         finally:
             answering = [connection.abort() for connection in list(frontend.connections)]
             tasks = [*filter(None, answering), *self._fetcher.tasks, *self._periodic_tasks]
+            tasks += self._purger.tasks
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
@@ -163,7 +173,8 @@ class CacheServer:
             await asyncio.sleep(0)
 
     def _is_busy(self) -> bool:
-        return bool(self._frontend.connections or self._fetcher.tasks or self._purger.walking)
+        is_answering = bool(self._frontend.connections or self._fetcher.tasks)
+        return is_answering or self._purger.has_unrecorded_work
 
     async def _enforce_timeouts(self) -> None:
         limits = self._settings.timeouts

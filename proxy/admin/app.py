@@ -13,6 +13,7 @@ from proxy.admin.metrics import build_registry
 from proxy.admin.purge_request import parse_purge
 from proxy.admin.running_cache import RunningCache
 from proxy.admin.status import SPANS_S, StatusBoard
+from proxy.fetching.purge_order import Selector
 
 log = logging.getLogger("darecache.admin")
 
@@ -58,13 +59,15 @@ def build_app(cache: RunningCache, board: StatusBoard, guard: Guard) -> web.Appl
     async def purge(request: web.Request) -> web.Response:
         guard.check_change(request)
         order = parse_purge(await request.read())
-        purged = await cache.server.purge(order.target, order.host, order.prefix)
+        purged = await cache.server.carry_out(order)
         log.info(
-            "purged %s %a on %a for %s: %d removed",
-            *("prefix" if order.prefix else "URL", order.target, order.host or "*"),
-            *(request.remote, purged),
+            "purged %s %a on %a for %s: %d %s%s",
+            "URL" if order.selector is Selector.URL else order.selector,
+            *(" ".join(order.names), order.host or "*", request.remote, purged.responses),
+            *("marked stale" if order.soft else "removed", " so far" * purged.pending),
         )
-        return web.json_response({"purged": purged})
+        pending = {"pending": True} if purged.pending else {}
+        return web.json_response({"purged": purged.responses, **pending})
 
     app = web.Application(middlewares=[_guarded_by(guard)], client_max_size=_MOST_BODY_BYTES)
     app.router.add_get("/metrics", metrics)

@@ -26,7 +26,6 @@ from proxy.clock import SteadyClock
 from proxy.fetching.admission import Admission
 from proxy.fetching.hit_for_pass import HitForPass
 from proxy.fetching.in_flight import InFlightTable, shared_name
-from proxy.fetching.purge import Purger
 from proxy.fetching.shared_body import BodyEnd, MemoryBudget, SharedBody
 from proxy.fetching.waiters import (
     FetchAgain,
@@ -44,6 +43,7 @@ from proxy.http.messages import Fields, Head, Request, without
 from proxy.http.ranges import RANGE_FIELDS, complete_length
 from proxy.http.reuse import ERROR_STATUSES, usable_on_error
 from proxy.http.storing import Arrival, Freshness, StoringRules, Unstorable
+from proxy.http.tags import Tags, tags_in, tags_of
 from proxy.http.validation import CLIENT_VALIDATORS, confirms, updated, validators
 from proxy.http.vary import names_of, selects, variant_of, vary_names
 from proxy.outcomes import KeptOut, MissCause, NotStored, OriginFault, Result
@@ -66,7 +66,6 @@ class FetchParts:
 
     router: Router
     store: ContentStore
-    purger: Purger
     in_flight: "InFlightTable[Fetch]"
     hit_for_pass: HitForPass
     storing: StoringRules
@@ -100,6 +99,7 @@ class Fetch:
         self._response: UpstreamResponse | None = None
         self._shared: SharedResponse | None = None
         self._purged = False
+        self._purged_tags: list[Tags] = []
         self._started_s = perf_counter()
         self._requested_s = parts.clock.now_s()
         self.url = request.url
@@ -128,6 +128,22 @@ class Fetch:
             self._shared.admission.withdraw(NotStored.PURGED)
         if self._wanted.permit is not None:
             self._parts.store.abandon(self._wanted.permit)
+
+    def note_purged_tags(self, tags: Tags) -> None:
+        self._purged_tags.append(tags)
+        if self._shared is not None:
+            self._heed_purged_tags(self._shared.head)
+        elif self._stale is not None and not tags.isdisjoint(tags_in(self._stale.rendered_head)):
+            self._parts.in_flight.close(self)
+            self.mark_purged()
+
+    def _heed_purged_tags(self, head: Head) -> None:
+        purged, self._purged_tags = self._purged_tags, []
+        if purged and not all(map(tags_of(head.headers).isdisjoint, purged)):
+            self._parts.in_flight.close(self)
+            self.mark_purged()
+            # They may have joined after the purge, while the tags were still unknown.
+            self._waiters.tell_later_ones(FetchAgain(was_purged=True))
 
     async def run(self) -> None:
         try:
@@ -171,11 +187,12 @@ class Fetch:
         verdict, waiters = self._evaluate(head), self._waiters
         if waiters.first is not None:
             waiters.first.tell(Revalidated(head))
+        self._heed_purged_tags(head)
         if not isinstance(verdict, Freshness):
             self._learn_from(verdict)
         elif vary_names(self._request, head.headers) != names_of(stale.variant):
             self._discard_stale()
-        else:
+        elif not self._purged:
             rendered = head.render(stale.size_bytes, NOT_STORED_FIELDS)
             meta = encode_meta(self.url, stale.variant, head.status, verdict, rendered)
             if _is_worth_rewriting(stale, head, verdict):
@@ -186,7 +203,7 @@ class Fetch:
                 if has_it and not waiter.is_first and _may_share(waiter.request, verdict):
                     public = without(head.fields, {b"set-cookie"})
                     waiter.tell(Revalidated(Head.of(head.status, head.reason, public)))
-        waiters.tell_all(FetchAgain())
+        waiters.tell_all(FetchAgain(was_purged=self._purged))
 
     # Deciding.
 
@@ -285,7 +302,8 @@ class Fetch:
         if response.length is None and not source.ended:
             chunk = await _read_a_little_more(response, chunk)
         admission = Admission(parts.store, parts.clock, self._request, response.head, freshness)
-        if self._purged or parts.purger.is_being_purged(self.url):
+        self._heed_purged_tags(response.head)
+        if self._purged:
             admission.withdraw(NotStored.PURGED)
         size_bytes = len(chunk) if source.ended else response.length
         limit_bytes = parts.largest_object_bytes
@@ -305,8 +323,6 @@ class Fetch:
             chunk = await source.read()
         if size_bytes is None:
             admission.set_size(total_bytes, self._cost_s(response))
-        if admission.permit is not None:
-            parts.purger.note_site(self._request.site)
         # The last chunk waits for the write, so a client that has it all can ask again and hit.
         await admission.write([*body.chunks, chunk])
         body.append(chunk)

@@ -3,6 +3,7 @@
 from typing import Generic, Protocol, TypeVar
 
 from proxy.http.messages import Request
+from proxy.http.tags import Tags
 from proxy.telemetry.counters import Counters
 
 CollapseKey = tuple[bytes, bytes]
@@ -19,6 +20,8 @@ class InFlight(Protocol):
     collapse_key: CollapseKey | None
 
     def mark_purged(self) -> None: ...
+
+    def note_purged_tags(self, tags: Tags) -> None: ...
 
 
 F = TypeVar("F", bound=InFlight)
@@ -60,3 +63,8 @@ class InFlightTable(Generic[F]):
         for fetch in self._by_url.get(url, ()):
             self.close(fetch)
             fetch.mark_purged()
+
+    def note_purged_tags(self, url: bytes, tags: Tags) -> None:
+        """A fetch may not know yet whether its response has one of them."""
+        for fetch in self._by_url.get(url, ()):
+            fetch.note_purged_tags(tags)

@@ -47,6 +47,8 @@ class PrivateResponse:
 class FetchAgain:
     vary_names: bytes = b""
     """Set if the response was good for other variants, so that it is worth waiting again."""
+    was_purged: bool = False
+    """The response may be older than a purge. That too is no reason not to wait for another."""
 
 
 Outcome = FetchFailed | Revalidated | SharedResponse | PrivateResponse | FetchAgain
@@ -119,6 +121,14 @@ class Waiters:
     def tell_all(self, outcome: Outcome) -> None:
         for waiter in self.take_untold():
             waiter.tell(outcome)
+
+    def tell_later_ones(self, outcome: Outcome) -> None:
+        """All but the first."""
+        for waiter in self.take_untold():
+            if waiter.is_first:
+                self.untold.append(waiter)
+            else:
+                waiter.tell(outcome)
 
     def finish(self) -> None:
         self._finished = True

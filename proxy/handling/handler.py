@@ -23,7 +23,6 @@ from proxy.http.forwarding import hops_left
 from proxy.http.messages import RefusalError
 from proxy.http.reuse import Reuse
 from proxy.http.rules import Rules
-from proxy.http.urls import invalidated_targets
 from proxy.http.validation import ORIGIN_PRECONDITIONS
 from proxy.net.body_pipe import BodyPipe
 from proxy.outcomes import KeptOut, LocalAnswer, Result
@@ -96,7 +95,7 @@ class RequestHandler:
             if again is None:
                 return
             lookup.vary_names = again.vary_names
-            waits_left = waits_left - 1 if again.vary_names else 0
+            waits_left = waits_left - 1 if again.vary_names or again.was_purged else 0
 
     async def _deliver_hit(self, writer: ResponseWriter, lookup: Lookup, use: Reuse) -> None:
         if use is Reuse.STALE_WHILE_REVALIDATING:
@@ -147,6 +146,5 @@ class RequestHandler:
             writer.send_text(200, "This is the last hop.", status, Result.PASS)
             return
         response = await self._router.send(route, request, body=body, on_interim=writer.interim)
-        for target in invalidated_targets(request, response.head):
-            self._purger.invalidate(request.authority, target)
+        await self._purger.invalidate(request, response.head)
         await send_through(writer, response, CacheStatus(why, kept_out), Result.PASS)

@@ -58,10 +58,10 @@ class Finder:
     def look_up(self, lookup: Lookup) -> Reuse | None:
         """How the stored response may be used without asking the origin, if it may."""
         request = lookup.request
-        if self._purger.walking:
-            self._purger.purge_now(request.url)
         now_s = self._clock.now_s()
         entry = self._store.find(request, now_s)
+        if self._purger.pending and isinstance(entry, Entry) and self._purger.apply_pending(entry):
+            entry = self._store.find(request, now_s)
         if entry is None:
             return None
         if isinstance(entry, VaryMiss):

@@ -4,7 +4,7 @@ Callers need not know the tier. A hash is never trusted: each entry holds its wh
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from xxhash import xxh3_64_intdigest
@@ -58,6 +58,8 @@ class ContentStore:
         self._flash_label = self._residency.flash_label
         # Bound here, since a hit cannot afford a call that only passes it on.
         self.hit = self._residency.hit
+        self.on_write: Callable[[int, bytes, Entry | None], None] = lambda *_: None
+        """Told a key, what the origin has newly said of it, and the entry that a 304 renews."""
 
     def adopt_contents(self) -> None:
         self._residency.adopt_contents(self._index.add_unread)
@@ -223,6 +225,7 @@ class ContentStore:
             return NotStored.WRITE_REFUSED
         key, variant = permit.key, permit.variant
         old = None if permit.tier else self.read(key, self._clock.now_s())
+        self.on_write(key, meta, None)
         outcome = await self._residency.write(permit, meta, chunks, old)
         if isinstance(outcome, Stored):
             self._list(key, variant)
@@ -256,6 +259,10 @@ class ContentStore:
 
         False if it has been replaced, or the write was refused. Nothing has changed then.
         """
+        self.on_write(entry.key, meta, entry)
+        return self._amend(entry, meta)
+
+    def _amend(self, entry: Entry, meta: bytes) -> bool:
         return self.is_current(entry) and self._residency.amend(entry.key, meta)
 
     def expire(self, entry: Entry) -> None:
@@ -266,7 +273,7 @@ class ContentStore:
             age_zero_s = min(entry.age_zero_s, now_s - _SHORTEST_LIFETIME_S)
             stale = replace(entry.freshness, age_zero_s=age_zero_s, lifetime_s=now_s - age_zero_s)
             meta = encode_meta(entry.url, entry.variant, entry.status, stale, entry.rendered_head)
-            if not self.refresh(entry, meta):
+            if not self._amend(entry, meta):
                 self.discard(entry, MissCause.STALE)
 
     # Removing.
@@ -282,15 +289,18 @@ class ContentStore:
         """Call after a purge: even what had been evicted before it must not come back."""
         self._device.sync_soon()
 
+    def entries_for(self, url: bytes) -> list[Entry]:
+        """Every variant."""
+        now_s = self._clock.now_s()
+        entries = (self.read(key, now_s) for key in self._index.keys(url_key(url)))
+        return [entry for entry in entries if entry is not None and entry.url == url]
+
     def remove_url(self, url: bytes) -> int:
         """Remove every variant, and return how many there were."""
-        now_s = self._clock.now_s()
-        removed = 0
-        for key in self._index.keys(url_key(url)):
-            if (entry := self.read(key, now_s)) and entry.url == url:
-                self._residency.remove(key, MissCause.PURGED)
-                removed += 1
-        return removed
+        entries = self.entries_for(url)
+        for entry in entries:
+            self._residency.remove(entry.key, MissCause.PURGED)
+        return len(entries)
 
 
 def _supersedes(variant: bytes, other: bytes) -> bool:

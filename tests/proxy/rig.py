@@ -280,7 +280,10 @@ class Rig:
         settings["timeouts"] = {"drain": 0, **settings.get("timeouts", {})}
         accesses = []
         self.stack.callback(device.close)
-        server = CacheServer(ProxySettings(**settings), device, policy, self.clock, accesses.append)
+        journal = settings.pop("purge_journal", None)
+        server = CacheServer(
+            ProxySettings(**settings), device, policy, self.clock, accesses.append, journal
+        )
         await self.stack.enter_async_context(server)
         return Cache(self, server, device, policy, image, accesses)
 

@@ -156,7 +156,7 @@ async def test_expiry_and_deferred_work_go_on_without_requests(rig):
     _, size_bytes, now_s, name, delay_s, useful_s = policy.told
     assert (size_bytes, now_s, name, useful_s) == (4, rig.clock(), "/a?b", 100 + 60)
     assert delay_s > 1000
-    rig.clock.advance(100)
+    rig.clock.advance(useful_s)
     await until(lambda: policy.slices == 5 and cache.counters.expiries == 1)
 
 
