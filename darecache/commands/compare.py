@@ -1,6 +1,7 @@
 """`darecache compare`."""
 
-import os
+import dataclasses
+import math
 import shutil
 import textwrap
 from pathlib import Path
@@ -17,9 +18,12 @@ from darecache.flags.cache import (
     MissCostFlag,
     MissPriceFlag,
     MissTargetFlag,
+    WriteBudgetFlag,
 )
+from darecache.flags.reporting import OriginFlag, ReportFlag, require_writable_report
 from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json, print_table, printable, progress_bar
+from flashemu.ideal import IdealDevice
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration
 from loadgen.workloads.base import Trace
@@ -44,22 +48,20 @@ def compare(
     ] = ",".join(ONLINE_POLICIES),
     capacity: CapacityFlag = None,
     memory: MemoryFlag = None,
+    write_budget: WriteBudgetFlag = None,
     damage: DamageFlag = None,
     miss_target: MissTargetFlag = None,
     miss_price: MissPriceFlag = None,
     lifetime: LifetimeFlag = None,
     miss_cost: MissCostFlag = None,
-    report: Annotated[
-        Path, typer.Option(metavar="FILE", help="Where to write the HTML report.")
-    ] = Path("darecache-report.html"),
-    origin: Annotated[
-        str, typer.Option(metavar="URL", help="The origin to name in the serve command.")
-    ] = "http://127.0.0.1:8000",
+    report: ReportFlag = Path("darecache-report.html"),
+    origin: OriginFlag = "http://127.0.0.1:8000",
     json: JsonFlag = False,
 ) -> None:
-    """What a workload costs in flash wear under each policy: a table and an HTML report."""
+    """Study what each policy costs in flash wear. For a real site, see `advise`."""
     names = _policy_names(policies)
-    asked = CacheFlags(
+    cache = CacheFlags(
+        write_budget=write_budget,
         capacity=capacity,
         memory=memory,
         damage=damage,
@@ -67,7 +69,13 @@ def compare(
         miss_price=miss_price,
         lifetime=lifetime,
         miss_cost=miss_cost,
-    ).settings(PolicySettings(seed=traffic.seed))
+    )
+    asked = cache.settings(PolicySettings(seed=traffic.seed))
+    if budget := cache.budget():
+        if math.isinf(asked.capacity_bytes) or traffic.unit_size:
+            raise InputError("--write-budget needs a --capacity in bytes")
+        drive = IdealDevice(asked.curve, asked.capacity_bytes, budget)
+        asked = dataclasses.replace(asked, device_bytes=drive.endurance_bytes)
     if (miss_price or lifetime) and not supports(names[0], Feature.OBJECTIVE):
         flag = "--miss-price" if miss_price else "--lifetime"
         able = " or ".join(names_with(Feature.OBJECTIVE))
@@ -77,13 +85,13 @@ def compare(
     if miss_cost is MissCost.DELAY:
         raise InputError("--miss-cost delay does not apply: a workload has no fetch times")
     traffic.protect_trace("--report", report)
-    _require_writable(report)
+    require_writable_report(report)
 
     workload, reading = traffic.workload_and_report()
 
     from darecache.comparison.page import save_report
     from darecache.comparison.study import compare_policies
-    from darecache.comparison.summary import HEADERS, Summary
+    from darecache.comparison.summary import FOR_OPERATORS, HEADERS, TERMINAL_COLUMNS, Summary
 
     trace = Trace.of(workload)
     if len(trace.keys) > _MANY_REQUESTS:
@@ -92,7 +100,7 @@ def compare(
         task = bar.add_task("Comparing", total=1.0)
         found = compare_policies(trace, asked, names, lambda done: bar.update(task, completed=done))
 
-    summary = Summary(found, origin)
+    summary = Summary(found, origin, write_budget)
     span = format_duration(found.span_s)
     generated = f"{found.requests:,} requests for {found.objects:,} objects over {span}"
     source = Path(reading.source).name if reading else "generated traffic"
@@ -103,11 +111,11 @@ def compare(
         return
     width = min(shutil.get_terminal_size((100, 24)).columns, 100)
     print(textwrap.fill(summary.headline(), width))
-    # The last column is left to the report, so that the table fits 80 characters.
-    print_table([row[:-1] for row in summary.rows()], HEADERS[:-1])
+    print_table([row[:TERMINAL_COLUMNS] for row in summary.rows()], HEADERS[:TERMINAL_COLUMNS])
     for explanation in summary.explanations():
         print(textwrap.fill(explanation, width, break_on_hyphens=False))
     print(printable(f"\n{summary.recommendation()}\n\n  {summary.command}\n\nReport: {report}"))
+    print(textwrap.fill(FOR_OPERATORS, width))
 
 
 def _policy_names(text: str) -> list[str]:
@@ -116,13 +124,3 @@ def _policy_names(text: str) -> list[str]:
         if name not in POLICIES:
             raise InputError(f"--policies: {name!r} is unknown; use {', '.join(POLICIES)}")
     return names
-
-
-def _require_writable(report: Path) -> None:
-    """Found out now, not after a minute of work."""
-    if report.is_dir():
-        raise InputError(f"--report {report} is a directory; name a file")
-    if not report.parent.is_dir():
-        raise InputError(f"--report {report}: there is no directory {report.parent}")
-    if not os.access(report if report.exists() else report.parent, os.W_OK):
-        raise InputError(f"--report {report}: permission denied; name another file")

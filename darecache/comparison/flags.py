@@ -2,11 +2,10 @@
 
 import math
 import shlex
-import zlib
 from dataclasses import replace
 
 from darecache.comparison.results import NOMINAL_OBJECT_BYTES, Comparison
-from flashemu.damage import NAMED_CURVES
+from darecache.flags.spelling import image_flags, size_flag
 from flashemu.parsing.units import YEAR_S
 from policies.registry import Feature, supports
 from policies.settings import MissCost, PolicySettings
@@ -16,13 +15,6 @@ from policies.tiers import USUAL_OVERHEAD_BYTES
 def _number(value: float) -> str:
     short = f"{value:.6g}".replace("e+", "e")
     return short if float(short) == value else repr(value)
-
-
-def _size(size_bytes: float) -> str:
-    for power, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
-        if size_bytes and size_bytes % 2**power == 0:
-            return f"{int(size_bytes) >> power}{unit}"
-    return str(int(size_bytes))
 
 
 def tuning_flags(settings: PolicySettings) -> list[str]:
@@ -40,11 +32,11 @@ def tuning_flags(settings: PolicySettings) -> list[str]:
     if settings.min_uses > 1:
         flags += ["--min-uses", str(settings.min_uses)]
     if math.isfinite(settings.max_object_bytes):
-        flags += ["--max-object-size", _size(settings.max_object_bytes)]
+        flags += ["--max-object-size", size_flag(settings.max_object_bytes)]
     return flags
 
 
-def serve_command(comparison: Comparison, origin: str) -> str:
+def serve_command(comparison: Comparison, origin: str, write_budget: str | None) -> str:
     settings, capacity_bytes = comparison.chosen.settings, comparison.device_bytes
     if comparison.counts_objects:
         # Damage grows with size, so the same decisions need a price that has grown as much.
@@ -56,7 +48,6 @@ def serve_command(comparison: Comparison, origin: str) -> str:
             settings = replace(settings, memory_bytes=memory_bytes)
         if settings.miss_price and settings.miss_cost is MissCost.REQUESTS:
             settings = replace(settings, miss_price=settings.miss_price * scale)
-    curve, capacity = settings.curve.spec, _size(capacity_bytes)
     words = ["darecache", "serve", "--origin", origin, "--policy", settings.name]
     words += tuning_flags(settings)
     if settings.miss_cost is not MissCost.REQUESTS:
@@ -64,10 +55,9 @@ def serve_command(comparison: Comparison, origin: str) -> str:
     if supports(settings.name, Feature.OBJECTIVE):
         words += ["--warm-up", str(settings.warm_up_requests)]
     if settings.memory_bytes or supports(settings.name, Feature.MEMORY_BY_DEFAULT):
-        words += ["--memory", _size(settings.memory_bytes or 0)]
+        words += ["--memory", size_flag(settings.memory_bytes or 0)]
     if settings.history_bytes != PolicySettings().history_bytes:
-        words += ["--history", _size(settings.history_bytes)]
-    # An image keeps its curve and capacity, and refuses others, so each pair has its own file.
-    label = curve if curve in NAMED_CURVES else f"{zlib.crc32(curve.encode()):08x}"
-    words += ["--damage", curve, "--capacity", capacity, "--flash", f"{label}-{capacity}.flash"]
-    return shlex.join(words)
+        words += ["--history", size_flag(settings.history_bytes)]
+    if write_budget:
+        words += ["--write-budget", write_budget]
+    return shlex.join(words + image_flags(settings.curve, capacity_bytes))

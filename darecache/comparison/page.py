@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 from darecache.comparison.flags import tuning_flags
 from darecache.comparison.results import Comparison
 from darecache.comparison.runs import Outcome
-from darecache.comparison.summary import BASELINE, BOUND, HEADERS, Summary
+from darecache.comparison.summary import BASELINE, BOUND, FOR_OPERATORS, HEADERS, Summary
 from darecache.report import Page, new_plot
 
 _MOST_MISSES_SHOWN = 0.9
@@ -27,6 +27,7 @@ def save_report(summary: Summary, source: str, notes: Sequence[str], path: Path)
     page.bullets(summary.explanations())
     page.paragraph(summary.recommendation())
     page.code(summary.command)
+    page.paragraph(FOR_OPERATORS)
 
     page.heading("Damage against misses")
     bound = " No policy that writes only on a miss can get under the offline bound."

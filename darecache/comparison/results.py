@@ -68,6 +68,7 @@ class Comparison:
                 for each in outcomes
                 if each
                 and supports(each.settings.name, Feature.ONLINE)
+                and each.settings.write_budget_bytes_per_s == self.asked.write_budget_bytes_per_s
                 and each.space_bytes <= self.asked.capacity_bytes
             ]
         )
@@ -90,7 +91,7 @@ class Comparison:
         return point.damage / outcome.damage if point and point.damage and outcome.damage else None
 
     def life_s(self, outcome: Outcome) -> float:
-        device_bytes = max(self.device_bytes, outcome.space_bytes)
+        device_bytes = max(self.device_bytes, outcome.space_bytes, self.asked.device_bytes or 0)
         return self.asked.curve.life_s(outcome.damage / self.span_s, device_bytes)
 
     def _best(self, outcomes: Sequence[Outcome]) -> Outcome:

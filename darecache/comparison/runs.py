@@ -12,6 +12,7 @@ import numpy as np
 
 from darecache.processes import process_pool, usable_cores
 from flashemu.damage import DamageCurve
+from flashemu.disk.budget import WriteBudget
 from flashemu.ideal import IdealDevice
 from loadgen.simulation.baseline import Frontier, TunedBaseline
 from loadgen.simulation.preparation import prepare
@@ -32,6 +33,7 @@ class Outcome:
     miss_ratio: float
     byte_miss_ratio: float
     bytes_written: int
+    disk_bytes_written: int
     damage: float
     space_bytes: float
     """The most that it held at once, or its capacity where that is finite."""
@@ -47,7 +49,9 @@ def run_policy(trace: Trace, settings: PolicySettings) -> Outcome:
         requests.append(request)
         retentions_s.append(retention_s)
 
-    device = IdealDevice(settings.curve, settings.capacity_bytes)
+    bytes_per_s = settings.write_budget_bytes_per_s
+    budget = WriteBudget(bytes_per_s, 1) if bytes_per_s else None
+    device = IdealDevice(settings.curve, settings.capacity_bytes, budget)
     space_bytes = settings.capacity_bytes
     unlimited = np.isinf(space_bytes)
     result = simulate(*prepare(trace, settings), device, record if unlimited else None)
@@ -58,6 +62,7 @@ def run_policy(trace: Trace, settings: PolicySettings) -> Outcome:
         result.miss_ratio,
         result.byte_miss_ratio,
         result.device.bytes_written,
+        result.device.disk_bytes_written,
         result.damage,
         space_bytes,
     )

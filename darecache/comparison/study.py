@@ -118,6 +118,7 @@ def _as_lru(trace: Trace, plain: PolicySettings, point: BaselinePoint) -> Outcom
     settings = replace(
         _classic(plain, "lru"),
         capacity_bytes=math.inf,
+        write_budget_bytes_per_s=None,
         memory_bytes=None,
         retention_s=point.retention_s,
         min_uses=point.min_uses,

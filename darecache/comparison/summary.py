@@ -9,26 +9,29 @@ from darecache.comparison.results import NOMINAL_OBJECT_BYTES, Comparison
 from darecache.comparison.runs import Outcome
 from darecache.comparison.study import DEFAULT_HIT_SHARE
 from flashemu.damage import Polynomial
-from flashemu.parsing.units import YEAR_S, format_duration, format_size
+from flashemu.parsing.units import format_duration, format_size
+from flashemu.wear import format_daily_bytes, format_life, per_day
 
 BASELINE = "tuned baseline"
 BOUND = "offline bound"
-HEADERS = ("policy", "miss", "byte miss", "damage", "gain", "life", "space")
+HEADERS = ("policy", "miss", "byte miss", "written", "gain", "life", "to disk", "damage", "space")
+TERMINAL_COLUMNS = 6
+"""The others are left to the report, so that the table fits 80 characters."""
+FOR_OPERATORS = (
+    "This comparison gives up hits to study wear. To choose a size and settings for a real site, "
+    "run darecache advise on its logs."
+)
 
 
 def _times(factor: float) -> str:
     return f"{factor:,.0f}x" if 100 <= factor < 1e6 else f"{factor:.3g}x"
 
 
-def _life(life_s: float) -> str:
-    years = life_s / YEAR_S
-    return f"{years:,.0f} y" if 100 <= years < 1e6 else format_duration(life_s)
-
-
 @dataclass(frozen=True)
 class Summary:
     comparison: Comparison
     origin: str
+    write_budget: str | None = None
 
     @property
     def outcomes(self) -> dict[str, Outcome]:
@@ -46,12 +49,13 @@ class Summary:
 
     @property
     def command(self) -> str:
-        return serve_command(self.comparison, self.origin)
+        return serve_command(self.comparison, self.origin, self.write_budget)
 
     def headline(self) -> str:
         found = self.comparison
         name, gain = found.lead.settings.name, found.gain(found.lead)
-        at = f"At a {self._measure} of {found.lead.ratio(found.by_bytes):.3f}"
+        curve = found.asked.curve.spec.partition(":")[0]
+        at = f"At a {self._measure} of {found.lead.ratio(found.by_bytes):.3f} under {curve} damage"
         if gain is None:
             beyond = found.frontier.at(found.lead.ratio(found.by_bytes)) is None
             why = "the tuned baseline cannot miss so little" if beyond else "no gain can be stated"
@@ -63,22 +67,27 @@ class Summary:
 
     def rows(self) -> list[list[str]]:
         found = self.comparison
-        rows = [[label, *self.cells(outcome)] for label, outcome in self.outcomes.items()]
+        labels: dict[tuple[str, ...], list[str]] = {}
+        for label, outcome in self.outcomes.items():
+            labels.setdefault(tuple(self.cells(outcome)), []).append(label)
+        rows = [[" = ".join(same), *cells] for cells, same in labels.items()]
         bound = found.bound.get(found.target, math.inf)
         if math.isfinite(bound):
             point = found.frontier.at(found.target)
             gain = _times(point.damage / bound) if point and bound else "-"
-            rows.append([BOUND, f"{found.target:.3f}", "", f"{bound:.3g}", gain, "", ""])
+            rows.append([BOUND, f"{found.target:.3f}", "", "", gain, "", "", f"{bound:.3g}", ""])
         return rows
 
     def cells(self, outcome: Outcome) -> list[str]:
-        gain = self.comparison.gain(outcome)
+        gain, daily_bytes = self.comparison.gain(outcome), self._disk_bytes_per_day(outcome)
         return [
             f"{outcome.miss_ratio:.3f}",
             f"{outcome.byte_miss_ratio:.3f}",
-            f"{outcome.damage:.3g}",
+            self.size(outcome.bytes_written),
             "-" if gain is None else _times(gain),
-            _life(self.comparison.life_s(outcome)),
+            format_life(self.comparison.life_s(outcome)),
+            "-" if daily_bytes is None else format_daily_bytes(daily_bytes),
+            f"{outcome.damage:.3g}",
             self.size(outcome.space_bytes),
         ]
 
@@ -101,7 +110,8 @@ class Summary:
             lines.append("Over this workload, warm-up included, the lifetime asked for is not met.")
         practice = '"lru, longest" is LRU at the longest retention, as caches run today.'
         lines.append(practice + " The offline bound knows the future." * bool(found.bound))
-        device = f"a device of {self.size(found.device_bytes)}"
+        lines += self._real_disk()
+        device = f"a device of {self.size(max(found.device_bytes, found.asked.device_bytes or 0))}"
         lines.append(
             f"Life is that of {device}, or as much as a row needs, under "
             f"{found.asked.curve.spec} damage, at this traffic's pace and with no cleaning."
@@ -128,6 +138,7 @@ class Summary:
             "requests": found.requests,
             "objects": found.objects,
             "span_s": found.span_s,
+            "curve": found.asked.curve.spec,
             "miss_target": found.target,
             "device_bytes": found.device_bytes,
             "gain": found.gain(found.lead),
@@ -154,6 +165,23 @@ class Summary:
             aim += f" ({DEFAULT_HIT_SHARE:.0%} of LRU's hits; set another with --miss-target)"
         return f'{aim}; "untuned" was only told that target.' if found.untuned else f"{aim}."
 
+    def _disk_bytes_per_day(self, outcome: Outcome) -> float | None:
+        found = self.comparison
+        return None if found.counts_objects else per_day(outcome.disk_bytes_written, found.span_s)
+
+    def _real_disk(self) -> list[str]:
+        found = self.comparison
+        chosen, usual = map(self._disk_bytes_per_day, (found.chosen, found.practice))
+        if chosen is None or usual is None:
+            return []
+        budget = " Every row but the baseline and the bound keeps to the write budget."
+        return [
+            f"With headers and tables, the real disk gets {format_daily_bytes(chosen)} at the "
+            f'chosen point, and {format_daily_bytes(usual)} under "lru, longest".'
+            + budget
+            * bool(self.write_budget)
+        ]
+
     def _baseline(self) -> str:
         gain = "Gain is the tuned baseline's damage at the row's own misses, over the row's."
         if self.comparison.baseline is None:
@@ -176,6 +204,7 @@ class Summary:
             "miss_ratio": outcome.miss_ratio,
             "byte_miss_ratio": outcome.byte_miss_ratio,
             "bytes_written": outcome.bytes_written,
+            "disk_bytes_per_day": self._disk_bytes_per_day(outcome),
             "damage": outcome.damage,
             "gain": self.comparison.gain(outcome),
             "space_bytes": outcome.space_bytes,

@@ -7,6 +7,7 @@ import urllib.request
 import pytest
 
 from darecache.comparison.sweep import Sweep
+from flashemu.parsing.units import format_size
 from loadgen.traces.writer import save_trace
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
 from loadgen.workloads.zipf import ZipfWorkload
@@ -62,11 +63,30 @@ def test_the_table_leads_with_the_tuned_baseline_and_admits_a_missed_target(tmp_
     done = run_cli("compare", "--trace", trace, *flags, "--damage", "flat", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     text = " ".join(done.stdout.split())
-    assert "more than the tuned baseline" in done.stdout.splitlines()[0]
+    assert "more than the tuned baseline" in text[:150]
     assert "did not reach it: lru, fif" in text
     assert "--policy lru" in text
     assert "--capacity 64KiB" in text
     assert "paper's model" not in text
+
+
+def test_equal_rows_are_merged_and_show_what_they_write(tmp_path, trace):
+    flags = ["--trace", trace, "--policies", "lru,fifo,random", "--damage", "flat"]
+    lines = run_cli("compare", *flags, cwd=tmp_path).stdout.splitlines()
+    (row,) = [line for line in lines if "fifo" in line]
+    assert "lru" in row
+    assert "fifo = random" in row
+    table = run_json("compare", *flags, cwd=tmp_path)["table"]
+    assert format_size(table["fifo"]["bytes_written"]) in row
+    assert "darecache advise" in " ".join(lines)
+
+
+def test_a_write_budget_holds_the_policies_and_reaches_the_command(tmp_path, trace):
+    flags = ["--policies", "lru", "--capacity", "128KiB", "--write-budget", "1MB/h"]
+    found = run_json("compare", "--trace", trace, *flags, cwd=tmp_path)
+    allowed_bytes = 2**17 + 1e6 * found["span_s"] / 3600
+    assert all(0 < run["bytes_written"] < allowed_bytes for run in found["policies"]["lru"])
+    assert "--write-budget 1MB/h" in found["serve_command"]
 
 
 @pytest.mark.parametrize(
