@@ -11,7 +11,7 @@ from darecache.output import print_table
 from flashemu.image.layout import VERSION
 from flashemu.nand.inspection import Inspection
 from flashemu.parsing.units import DAY_S, YEAR_S, format_duration, format_size
-from flashemu.wear import format_daily_bytes, format_life, format_wear, per_day
+from flashemu.wear import format_daily_bytes, format_life, format_wear, per_day, whole_life_s
 
 _RETENTION_EDGES_S = (0.0, 60.0, 3600.0, DAY_S, 30 * DAY_S, YEAR_S, math.inf)
 _CORRUPT_KEYS_SHOWN = 5
@@ -94,7 +94,7 @@ def _wear(found: Inspection) -> Rows:
         ("Moved by cleaning", format_size(stats.cleaning_bytes)),
         ("Write amplification", f"{stats.write_amplification:.3f}"),
         ("Sent to the real disk", disk),
-        ("Wear", format_wear(life_s / (1 - used)) if used < 1 else "past its endurance"),
+        ("Wear", format_wear(whole_life_s(stats)) if used < 1 else "past its endurance"),
         (
             "Endurance used: mean, most",
             f"{used:.2%}, {stats.max_wear_cycles / stats.endurance_cycles:.2%}",

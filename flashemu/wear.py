@@ -2,6 +2,7 @@
 
 import math
 
+from flashemu.device import DeviceStats
 from flashemu.parsing.units import DAY_S, YEAR_S, format_size
 
 _LONGEST_LIFE_YEARS = 1000
@@ -24,6 +25,12 @@ def format_wear(life_s: float) -> str:
     if life_s > _LONGEST_LIFE_YEARS * YEAR_S:
         return f"under {100 / _LONGEST_LIFE_YEARS:g}% a year"
     return f"{_rounded(100 * YEAR_S / max(life_s, 1))}% a year"
+
+
+def whole_life_s(stats: DeviceStats) -> float:
+    """How long a new device would last at this one's recent rate of wear. 0 once it is worn out."""
+    unused = 1 - stats.mean_wear_cycles / stats.endurance_cycles
+    return stats.remaining_life_s / unused if unused > 0 else 0.0
 
 
 def format_daily_bytes(bytes_per_day: float) -> str:

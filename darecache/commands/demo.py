@@ -34,7 +34,10 @@ def demo(
     ] = False,
     json: JsonFlag = False,
 ) -> None:
-    """Send the same live traffic through the proxy under DARE and under LRU, and compare wear."""
+    """Show on live traffic what the real disk is spared, and then the paper's model.
+
+    --policy, --damage and --miss-target apply to the second part; the first uses serve's defaults.
+    """
     from darecache.demo.show import run_demo
 
     if policy not in _CONTENDERS:

@@ -95,6 +95,7 @@ def _announce(service: "Service", setup: Setup, json: bool) -> None:
                 "flash": str(image.path),
                 "policy": setup.policy.name,
                 "capacity_bytes": int(stats.capacity_bytes),
+                "memory_bytes": service.server.counters.memory_capacity_bytes,
                 "curve": service.device.curve.spec,
             }
         )

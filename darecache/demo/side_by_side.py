@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from darecache.demo.children import child
 from flashemu.damage import DamageCurve
 from flashemu.ideal import IdealDevice
+from flashemu.settings import NandSettings
 from loadgen.event_loop import run
 from loadgen.replay import ReplayOptions, Tally, replay
 from loadgen.replay.sender import Watcher
@@ -31,6 +32,7 @@ class Outcome:
     tally: Tally
     bytes_written: float
     damage: float
+    life_s: float
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,14 @@ class SideBySide:
     def measure(self, label: str, flags: Sequence[str], watcher: Watcher) -> Outcome:
         with self.proxy(flags) as addresses:
             tally = run(replay(self.trace, ReplayOptions(addresses["listen"]), watcher))
-            totals = _metric_totals(addresses["admin"])
+            totals = metric_totals(addresses["admin"])
         written, damage = totals["darecache_written_bytes_total"], totals["darecache_damage_total"]
-        return Outcome(label, tally, written, damage)
+        life_s = self.curve.life_s(damage / tally.elapsed_s, self._device_bytes)
+        return Outcome(label, tally, written, damage, life_s)
+
+    @property
+    def _device_bytes(self) -> int:
+        return NandSettings(capacity_bytes=self.capacity_bytes).resolved().device_bytes
 
     def best_lru_retention_s(self, miss_ratio: float) -> float:
         """With hindsight, the one retention at which LRU wears least and misses no more.
@@ -91,7 +98,7 @@ class SideBySide:
         return result.miss_ratio, result.damage, retention_s
 
 
-def _metric_totals(admin_url: str) -> dict[str, float]:
+def metric_totals(admin_url: str) -> dict[str, float]:
     """Each metric, summed over its labels."""
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with direct.open(f"{admin_url}/metrics", timeout=10) as response:

@@ -14,7 +14,7 @@ JSON_FILE = Path(__file__).with_name("dashboards") / "darecache.json"
 SOURCE = options.DataSourceRef(type_val="prometheus", uid="${datasource}")
 DAY_S = 86_400
 YEAR_S = 365 * DAY_S
-CENTURY_S = 100 * YEAR_S
+LONGEST_LIFE_YEARS = 1000
 
 
 def metric(name: str) -> str:
@@ -154,55 +154,64 @@ def wear_panels() -> list[Any]:
         .color(heatmap.HeatmapColorOptions().scheme("Oranges").fill("dark-orange").steps(64))
         .y_axis(heatmap.YAxisConfig().unit("s"))
         .max_data_points(60)
-        .span(12)
         .height(8)
     )
-    damage = graph(
-        "Damage a second",
-        "Size × f(retention), for the cache's writes (host) and for cleaning.",
-        "sci",
+    disk = graph(
+        "Bytes a day to the real disk",
+        "Bodies, headers, table, cleaning and learned state. Unspent budget carries over, so the "
+        "line may pass the budget for a while.",
+        "bytes",
         {
-            "{{source}}": total_rate("damage_total", "source"),
-            "budget": f"sum({metric('damage_budget_per_second')})",
+            "written": f"{total_rate('disk_written_bytes_total')} * {DAY_S}",
+            "budget": f"sum({metric('write_budget_bytes_per_second')}) * {DAY_S}",
         },
     )
+    curves = f"on (instance) group_left (curve) {metric('damage_curve_info')}"
+    wear = graph(
+        "Wear of the emulated flash",
+        "Share of its endurance a year, at the rate of about the last day.",
+        "percentunit",
+        {"{{instance}}, {{curve}} curve": f"{metric('wear_per_year_ratio')} * {curves}"},
+    )
     return [
-        dashed(damage, "budget"),
+        dashed(disk, "budget"),
+        wear.axis_soft_max(1 / LONGEST_LIFE_YEARS),
         stacked(
             graph(
-                "Bytes written",
+                "Bodies written to flash",
                 "For the cache (host), and moved by cleaning.",
                 "binBps",
                 {"{{source}}": total_rate("written_bytes_total", "source")},
             )
-        ),
-        retentions,
+        ).span(8),
+        retentions.span(8),
         graph(
             "Write amplification",
             "Bytes programmed for each byte written, over the device's life.",
             "suffix:×",
             {"{{instance}}": metric("write_amplification_ratio")},
-        ),
+        ).span(8),
     ]
 
 
 def life_panels() -> list[Any]:
-    life = f"clamp_max({metric('projected_life_seconds')}, {CENTURY_S})"
+    life = f"clamp_max({metric('projected_life_seconds')} / {YEAR_S}, {LONGEST_LIFE_YEARS})"
+    endurance = metric("endurance_cycles")
     mean, most = metric("wear_mean_cycles"), metric("wear_max_cycles")
     return [
         figure(
             "Projected life",
             "Of the device that dies first, at the wear rate of about the last day.",
-            "s",
+            "suffix: years",
             f"min({life})",
         )
-        .mappings([words({"0": "dead", str(CENTURY_S): "over 100 years"})])
-        .thresholds(colours("red", (30 * DAY_S, "orange"), (YEAR_S, "green"))),
+        .mappings([words({"0": "dead", str(LONGEST_LIFE_YEARS): "over 1,000 years"})])
+        .thresholds(colours("red", (30 / 365, "orange"), (1, "green"))),
         figure(
             "Endurance used",
             "Of the most worn device.",
             "percentunit",
-            f"max({mean} / {metric('endurance_cycles')})",
+            f"max({mean} / {endurance})",
         )
         .decimals(2)
         .thresholds(colours("green", (0.75, "orange"), (0.9, "red"))),
@@ -220,16 +229,19 @@ def life_panels() -> list[Any]:
         ).thresholds(colours("green", (1, "orange"))),
         graph(
             "Projected life",
-            "Cut off at 100 years.",
-            "s",
+            "Cut off at 1,000 years.",
+            "suffix: years",
             {"{{instance}}": life},
         ),
         graph(
             "Wear of the blocks",
-            "In program/erase cycles at the longest retention.",
-            "suffix: cycles",
-            {"{{instance}} mean": mean, "{{instance}} most worn": most},
-        ),
+            "Share of their endurance that is used.",
+            "percentunit",
+            {
+                "{{instance}} mean": f"{mean} / {endurance}",
+                "{{instance}} most worn": f"{most} / {endurance}",
+            },
+        ).axis_soft_max(0.01),
     ]
 
 

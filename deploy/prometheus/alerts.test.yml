@@ -194,3 +194,34 @@ tests:
             exp_annotations: {summary: "silent does not answer scrapes"}
           - exp_labels: {severity: critical, instance: gone, job: darecache}
             exp_annotations: {summary: "gone does not answer scrapes"}
+
+  - name: the real disk is watched without a budget, and the budget where there is one
+    interval: 1m
+    input_series:
+      - series: 'darecache_disk_written_bytes_total{instance="busy"}'
+        values: 0+120000000x480
+      - series: 'darecache_write_budget_bytes_per_second{instance="busy"}'
+        values: NaN+0x480
+      - series: 'darecache_write_budget_remaining_bytes{instance="busy"}'
+        values: NaN+0x480
+      - series: 'darecache_disk_written_bytes_total{instance="calm"}'
+        values: 0+30000000x480
+      - series: 'darecache_disk_written_bytes_total{instance="budgeted"}'
+        values: 0+120000000x480
+      - series: 'darecache_write_budget_bytes_per_second{instance="budgeted"}'
+        values: 2000000x480
+      - series: 'darecache_write_budget_remaining_bytes{instance="budgeted"}'
+        values: 500000x480
+      - series: 'darecache_write_budget_remaining_bytes{instance="overdrawn"}'
+        values: -900000+10x480
+    alert_rule_test:
+      - eval_time: 8h
+        alertname: DarecacheDiskWritesHigh
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: busy}
+            exp_annotations: {summary: "busy writes 172.8GB a day to its disk, with no write budget"}
+      - eval_time: 8h
+        alertname: DarecacheWriteBudgetOverdrawn
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: overdrawn}
+            exp_annotations: {summary: "overdrawn has written more than its budget has accrued, and stores nothing on flash"}

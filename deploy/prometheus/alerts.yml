@@ -36,6 +36,23 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is wearing its flash too fast"
 
+      - alert: DarecacheDiskWritesHigh
+        # 80 GB a day wears out a drive rated for 150 TB in five years. A budget is its own limit.
+        expr: |
+          rate(darecache_disk_written_bytes_total[6h]) * 86400 > 80e9
+          unless darecache_write_budget_bytes_per_second > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} writes {{ $value | humanize }}B a day to its disk, with no write budget"
+
+      - alert: DarecacheWriteBudgetOverdrawn
+        expr: darecache_write_budget_remaining_bytes < 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has written more than its budget has accrued, and stores nothing on flash"
+
       - alert: DarecacheDeviceNearEnd
         expr: |
           (

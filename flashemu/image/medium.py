@@ -198,9 +198,12 @@ class Medium:
             self._syncing = thread
         return True
 
-    def close(self) -> None:
+    def wait_for_sync(self) -> None:
         if self._syncing:
             self._syncing.join()
+
+    def close(self) -> None:
+        self.wait_for_sync()
         self._sync()
         self.reads.close()
         os.close(self._descriptor)

@@ -39,6 +39,7 @@ class Housekeeping:
         much_is_unsaved = totals.bytes_written > self._due_bytes
         if now_s < self._due_s and not much_is_unsaved:
             return
+        checked_s = self._due_s - _CHECK_INTERVAL_S if self._due_s > -math.inf else now_s
         self._due_s = now_s + _CHECK_INTERVAL_S
         self._translation.ledger.open(now_s)
         self.wear_rate.update()
@@ -49,7 +50,7 @@ class Housekeeping:
         if stepped or much_is_unsaved or (medium.changed and now_s >= self._save_at_s):
             self._save_at_s = now_s + min(_UNSAVED_SHARE_OF_RUN * (now_s - self._started_s), DAY_S)
             self.save(closed=False)
-        self._sync_if_due(medium, now_s)
+        self._sync_if_due(medium, checked_s, now_s)
 
     def sync_soon(self) -> None:
         if medium := self._translation.medium:
@@ -59,10 +60,11 @@ class Housekeeping:
             if medium.unsynced:
                 self._sync_at_s = min(self._sync_at_s, self._synced_s + _URGENT_SYNC_INTERVAL_S)
 
-    def _sync_if_due(self, medium: Medium, now_s: float) -> None:
+    def _sync_if_due(self, medium: Medium, checked_s: float, now_s: float) -> None:
         if not medium.unsynced:
             return
-        self._sync_at_s = min(self._sync_at_s, now_s + SYNC_INTERVAL_S)
+        # A page that is newly dirty may have been so since the check before this one.
+        self._sync_at_s = min(self._sync_at_s, checked_s + SYNC_INTERVAL_S)
         is_due = now_s >= self._sync_at_s or medium.dirty.size_bytes > MOST_DIRTY_BYTES
         if is_due and medium.start_sync():
             self._synced_s, self._sync_at_s = now_s, math.inf

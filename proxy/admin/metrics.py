@@ -19,6 +19,9 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from flashemu.device import DeviceStats
+from flashemu.nand import NandDevice
+from flashemu.parsing.units import YEAR_S
+from flashemu.wear import whole_life_s
 from policies.base import PolicyStatus
 from policies.tiers import Tier
 from proxy.admin.running_cache import RunningCache, release
@@ -46,6 +49,12 @@ class _CacheCollector(Collector):
         yield from _objective(cache.policy.status())
         yield from _device_work(stats, cache.at_start)
         yield from _device_state(stats)
+        yield from _real_disk(cache.device, cache.server.now_s())
+        curve = GaugeMetricFamily(
+            "darecache_damage_curve_info", "The curve that damage is counted by.", labels=["curve"]
+        )
+        curve.add_metric([cache.device.curve.spec.partition(":")[0]], 1)
+        yield curve
         yield _counter(
             "access_log_dropped_lines",
             "Lines lost because the access log could not be written in time.",
@@ -194,6 +203,25 @@ def _device_work(now: DeviceStats, start: DeviceStats) -> Iterator[Metric]:
     )
 
 
+def _real_disk(device: NandDevice, now_s: float) -> Iterator[Metric]:
+    budget = device.write_budget
+    yield _counter(
+        "disk_written_bytes",
+        "Bytes sent to the host's disk: bodies, headers, table, cleaning and learned state.",
+        device.disk_bytes_since_opening,
+    )
+    yield _gauge(
+        "write_budget_bytes_per_second",
+        "The rate at which the write budget accrues, or NaN.",
+        budget.bytes_per_s if budget else None,
+    )
+    yield _gauge(
+        "write_budget_remaining_bytes",
+        "What is unspent of the write budget, or NaN.",
+        device.budget_remaining_bytes(now_s) if budget else None,
+    )
+
+
 def _device_state(stats: DeviceStats) -> Iterator[Metric]:
     yield _gauge("stored_objects", "Objects on flash.", stats.objects)
     yield _gauge("stored_bytes", "Bytes of objects on flash.", stats.stored_bytes)
@@ -214,6 +242,12 @@ def _device_state(stats: DeviceStats) -> Iterator[Metric]:
         "projected_life_seconds",
         "Time left at the wear rate of about the last day; +Inf without wear.",
         stats.remaining_life_s,
+    )
+    life_s = whole_life_s(stats)
+    yield _gauge(
+        "wear_per_year_ratio",
+        "The share of its endurance that the device uses in a year, at that rate; NaN if worn out.",
+        YEAR_S / life_s if life_s else None,
     )
     yield _gauge("device_dead", "1 once the device can store nothing more.", stats.dead)
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from functools import cache
 
-from flashemu.device import DeviceStats, PayloadDevice
+from flashemu.device import DeviceStats
+from flashemu.nand import NandDevice
 from policies.base import Policy
 from proxy.server import CacheServer
 from proxy.telemetry.access_log import AccessLog
@@ -12,7 +13,7 @@ from proxy.telemetry.access_log import AccessLog
 @dataclass(frozen=True)
 class RunningCache:
     server: CacheServer
-    device: PayloadDevice
+    device: NandDevice
     policy: Policy
     policy_name: str
     access_log: AccessLog | None

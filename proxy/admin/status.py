@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flashemu.wear import whole_life_s
 from proxy.admin.running_cache import RunningCache, release
 from proxy.outcomes import Result
 
@@ -23,6 +24,7 @@ class Sample(NamedTuple):
     misses: int
     host_damage: float
     cleaning_damage: float
+    disk_bytes: int
 
 
 class StatusBoard:
@@ -51,13 +53,14 @@ class StatusBoard:
             counters.policy_misses,
             stats.host_damage - cache.at_start.host_damage,
             stats.cleaning_damage - cache.at_start.cleaning_damage,
+            stats.disk_bytes_written - cache.at_start.disk_bytes_written,
         )
 
     def report(self, span_s: int) -> dict[str, object]:
         cache = self._cache
         counters, stats = cache.server.counters, cache.device.stats()
         status = cache.policy.status()
-        now = self._sample()
+        now, device = self._sample(), cache.device
         samples = list(self._history[span_s])
         # The last sample from before the span gives its first interval a start.
         outside = sum(sample.time_s <= now.time_s - span_s for sample in samples)
@@ -92,6 +95,11 @@ class StatusBoard:
             "bytes_written": stats.bytes_written - cache.at_start.bytes_written,
             "write_amplification": stats.write_amplification,
             "remaining_life_s": _finite(stats.remaining_life_s),
+            "whole_life_s": _finite(whole_life_s(stats)),
+            "endurance_damage": device.curve.endurance(device.endurance_bytes),
+            "disk_bytes_written": device.disk_bytes_since_opening,
+            "write_budget_bytes_per_s": device.write_budget and device.write_budget.bytes_per_s,
+            "write_budget_remaining_bytes": _finite(device.budget_remaining_bytes(now.time_s)),
             "dead": stats.dead,
             "blocks": stats.blocks,
             "retired_blocks": stats.retired_blocks,

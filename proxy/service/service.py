@@ -14,8 +14,11 @@ from typing import Self
 
 from aiohttp import web
 
+from flashemu.damage import Polynomial
+from flashemu.disk.budget import WriteBudget
 from flashemu.nand import NandDevice, stored_settings
 from flashemu.parsing.errors import InputError
+from flashemu.parsing.units import format_duration
 from flashemu.settings import NandSettings
 from policies.base import Policy, PolicyStatus
 from policies.registry import Feature, build_policy, supports
@@ -28,7 +31,7 @@ from proxy.admin.status import StatusBoard
 from proxy.client.listener import listening_socket
 from proxy.server import CacheServer
 from proxy.service.image import ImagePlace, default_image, image_place
-from proxy.service.learned_state import LearnedState
+from proxy.service.learned_state import LearnedState, SaveSchedule
 from proxy.service.settings import ServiceSettings
 from proxy.settings import Address
 from proxy.telemetry.access_log import AccessLog
@@ -39,7 +42,6 @@ SERVING_DEFAULTS = PolicySettings(warm_up_requests=1000)
 _DEFAULT_MEMORY_SHARE = 1 / 8
 _MOST_DEFAULT_MEMORY_BYTES = 64 * 2**20
 _WATCH_EVERY_S = 0.5
-_SAVE_EVERY_S = 300.0
 _ADMIN_CLOSES_WITHIN_S = 2.0
 
 
@@ -126,7 +128,12 @@ class Service:
             clock=self._clock,
             on_access=access_log.record if access_log else None,
         )
-        self._learned = LearnedState(self.image.path, self.policy)
+        self._learned = LearnedState(
+            self.image.path,
+            self.policy,
+            lambda size_bytes: self.device.spend(size_bytes, self.server.now_s()),
+        )
+        self._saves = SaveSchedule(self.server.now_s())
         # Whoever deleted the image meant to start afresh.
         if not is_new:
             self._learned.restore(self.server.now_s())
@@ -158,6 +165,7 @@ class Service:
         running.push_async_callback(runner.cleanup)
         await self.server.start(public)
         self.listen_url = self.server.url
+        self._warn_of_disk_costs()
         stopping = asyncio.Event()
         watcher = asyncio.create_task(self._watch(stopping))
 
@@ -168,7 +176,7 @@ class Service:
             finally:
                 stopping.set()
                 await watcher
-                await self._learned.save()
+                await self._save_if_due(is_last=True)
 
         running.push_async_callback(stop)
         await web.SockSite(runner, admin).start()
@@ -206,17 +214,37 @@ class Service:
 
     async def _watch(self, stopping: asyncio.Event) -> None:
         """Never cancelled, so that a save under way ends before the last one begins."""
-        saved_s = self.server.now_s()
         status = PolicyStatus()
         while not stopping.is_set():
             self.board.record()
             before, status = status, self.policy.status()
             self._log_changes(before, status)
-            if self.server.now_s() - saved_s >= _SAVE_EVERY_S:
-                saved_s = self.server.now_s()
-                await self._learned.save()
+            await self._save_if_due(is_last=False)
             with suppress(TimeoutError):
                 await asyncio.wait_for(stopping.wait(), _WATCH_EVERY_S)
+
+    async def _save_if_due(self, is_last: bool) -> None:
+        requests = self.server.counters.policy_hits + self.server.counters.policy_misses
+        if self._saves.take_turn(self.server.now_s(), requests, is_last=is_last):
+            await self._learned.save()
+
+    def _warn_of_disk_costs(self) -> None:
+        curve, budget = self.device.curve, self.device.write_budget
+        if isinstance(curve, Polynomial):
+            log.warning(
+                "the damage curve %s is a model in which a short write is almost free, but the "
+                "real disk pays for every byte and may be written far more than under LRU; %s",
+                curve.spec,
+                "only --write-budget limits that"
+                if budget
+                else "set --write-budget, or use a new image with --damage nand or flat",
+            )
+        if budget and (unspent := self.device.budget_remaining_bytes(self.server.now_s())) < 0:
+            log.warning(
+                "this image has written more than --write-budget has accrued since it was made; "
+                "nothing is written to it for about %s",
+                format_duration(-unspent / budget.bytes_per_s),
+            )
 
     def _log_changes(self, before: PolicyStatus, now: PolicyStatus) -> None:
         if now.target_unreachable and not before.target_unreachable:
@@ -262,6 +290,8 @@ def _with_policys_choices(device: NandSettings, policy: PolicySettings) -> NandS
         device = dataclasses.replace(device, capacity_bytes=policy.capacity_bytes)
     if device.curve is None and policy.curve != SERVING_DEFAULTS.curve:
         device = dataclasses.replace(device, curve=policy.curve)
+    if device.write_budget is None and (bytes_per_s := policy.write_budget_bytes_per_s):
+        device = dataclasses.replace(device, write_budget=WriteBudget(bytes_per_s, 1))
     return device
 
 

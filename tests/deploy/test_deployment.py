@@ -119,9 +119,9 @@ def test_the_services_own_commands_feed_every_panel(tmp_path):
         metrics = scrape(stack.url("proxy", 9180))
         assert stack.is_healthy("load")
     assert [panel for panel, found in results.items() if not found] == []
-    # Under a miss target there is no budget, so that one line is rightly blank.
+    # The stack sets no write budget, so that one line is rightly blank.
     blank = [query for (_, query), found in results.items() if all(map(math.isnan, found))]
-    assert [query for query in blank if "damage_budget" not in query] == []
+    assert [query for query in blank if "write_budget" not in query] == []
     assert metrics['requests_total{result="error"}'] == 0
 
 

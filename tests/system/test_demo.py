@@ -56,18 +56,24 @@ def test_the_wheel_holds_every_file_and_runs_the_demo_outside_the_checkout(tmp_p
     assert done.returncode == 0, done.stderr
     dare, tuned, longest = json.loads(done.stdout).values()
     assert [each["verified_bodies"] for each in (dare, tuned, longest)] == [3000] * 3
+    ours, lru = dare["real_disk"], longest["real_disk"]
+    assert (ours["curve"], dare["curve"]) == ("nand", "quadratic")
+    assert 0 < ours["disk_bytes_written"] < lru["disk_bytes_written"]
     assert 0 < max(dare["damage"], tuned["damage"]) < longest["damage"]
     assert longest["damage"] == pytest.approx(longest["bytes_written"] * (3 * 365 * 86400) ** 2)
 
 
 @pytest.mark.parametrize(
-    "stop",
-    [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGTERM)],
+    ("stop", "moment"),
+    [
+        (lambda pid: os.killpg(pid, signal.SIGINT), "Running darecache's defaults"),
+        (lambda pid: os.kill(pid, signal.SIGTERM), "Running dare-auto"),
+    ],
     ids=["ctrl-c", "sigterm"],
 )
-def test_an_interrupted_demo_leaves_nothing_behind(stop, tmp_path):
-    with demo(tmp_path) as process:
-        read_until(process, "Running dare-auto")
+def test_an_interrupted_demo_leaves_nothing_behind(stop, moment, tmp_path):
+    with demo(tmp_path, "--requests", 3000) as process:
+        read_until(process, moment)
         stop(process.pid)
         assert "Traceback" not in process.communicate(timeout=60)[1]
     assert process.returncode == 130
@@ -81,7 +87,7 @@ def test_keep_running_serves_the_status_page_until_ctrl_c(tmp_path):
             assert page.headers.get_content_type() == "text/html"
         os.killpg(process.pid, signal.SIGINT)
         table, errors = process.communicate(timeout=60)
-    assert "LRU, best retention" in table
+    assert table.index("The real disk") < table.index("LRU, best retention")
     assert "Traceback" not in errors
     assert_nothing_left(process, tmp_path)
 

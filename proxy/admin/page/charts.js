@@ -1,9 +1,9 @@
 // Draws into the page. Whatever comes from the server goes in as text, never as markup.
 
-import { clock, count, percent, quantity } from "./format.js";
+import { clock, count, percent, quantity, shareUsed } from "./format.js";
 
 const HEIGHT = 190;
-const MARGIN = { left: 46, right: 8, top: 8, bottom: 22 };
+const MARGIN = { left: 52, right: 8, top: 8, bottom: 22 };
 const TIME_STEPS_S = [5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
 
 function filled(element, attributes, children) {
@@ -55,8 +55,8 @@ function stretches(values) {
 }
 
 // Each value of a series covers the interval between two neighbouring `timesS`.
-export function timeChart(holder, { timesS, series, goal, format, formatAxis = format, description }) {
-  const highest = Math.max(goal?.value ?? 0, ...series.flatMap(({ values }) => values));
+export function timeChart(holder, { timesS, series, goal, format, formatAxis = format, description, least = 0 }) {
+  const highest = Math.max(least, goal?.value ?? 0, ...series.flatMap(({ values }) => values));
   const { picture, left, right, bottom, y, sensor } = plot(holder, highest, formatAxis, description);
   const [startS, endS] = [timesS[0], timesS.at(-1)];
   const x = (timeS) => left + ((right - left) * (timeS - startS)) / (endS - startS);
@@ -133,7 +133,6 @@ export function wearMap(holder, { wear_cells: cells, blocks_per_cell: group, blo
   const columns = Math.ceil(Math.max(width / 30, Math.sqrt((cells.length * width) / HEIGHT)));
   const pitch = width / columns;
   const gap = pitch > 12 ? 2 : 1;
-  const most = Math.max(0, ...cells.filter((wear) => wear < endurance_cycles));
   const picture = svg("svg", {
     viewBox: `0 0 ${width} ${pitch * Math.ceil(cells.length / columns)}`,
     role: "img",
@@ -149,13 +148,13 @@ export function wearMap(holder, { wear_cells: cells, blocks_per_cell: group, blo
       width: pitch - gap,
       height: pitch - gap,
       rx: gap,
-      "data-tip": `${name}\n${quantity(wear)} of ${count(endurance_cycles)} cycles`,
+      "data-tip": `${name}\n${shareUsed(wear / endurance_cycles)} of its endurance used`,
     });
-    if (kind === "worn") cell.style.setProperty("--share", percent(wear / most));
+    if (kind === "worn") cell.style.setProperty("--share", percent(wear / endurance_cycles));
     picture.append(cell);
   });
-  const scale = most ? [["0", swatch("ramp"), `${quantity(most)} cycles`]] : [];
-  holder.replaceChildren(picture, legend([[swatch("unworn"), "unworn"], ...scale, [swatch("retired"), "worn out"]]));
+  const scale = ["0", swatch("ramp"), "100% of its endurance"];
+  holder.replaceChildren(picture, legend([[swatch("unworn"), "unworn"], scale, [swatch("retired"), "worn out"]]));
 }
 
 export function followPointer(tip) {

@@ -1,7 +1,7 @@
 // Fetches the figures every two seconds, and says what they mean.
 
 import { columnChart, followPointer, html, shareBars, showEmpty, timeChart, wearMap } from "./charts.js";
-import { YEAR_S, clock, count, duration, percent, quantity, size } from "./format.js";
+import { DAY_S, YEAR_S, clock, count, dailyBytes, duration, life, percent, quantity, shareUsed, size, sizeUnit, wear } from "./format.js";
 
 const REFRESH_MS = 2000;
 // The margin of the alert rule: the target is a long-run average, not a ceiling.
@@ -32,8 +32,8 @@ let spanS = 300;
 let latest = null;
 
 function gained(earlier, later) {
-  const [seconds, requests, cacheable, misses, host, cleaning] = later.map((total, i) => total - earlier[i]);
-  return { seconds, requests, cacheable, misses, host, cleaning };
+  const [seconds, requests, cacheable, misses, host, cleaning, disk] = later.map((total, i) => total - earlier[i]);
+  return { seconds, requests, cacheable, misses, host, cleaning, disk };
 }
 
 // The last sample is of this instant. So short an interval before it would plot as noise.
@@ -59,17 +59,24 @@ function showMissTile({ miss_target: target }, whole) {
   setTile("miss-tile", percent(ratio), `${words} the target of ${percent(target)}`, tone);
 }
 
-function showLifeTile({ dead, remaining_life_s: lifeS, mean_wear_cycles, endurance_cycles }) {
+function showLifeTile({ dead, remaining_life_s: lifeS, whole_life_s: wholeLifeS, curve }) {
   if (dead) return setTile("life-tile", "Dead", "the device is worn out", "bad");
   if (lifeS === null) return setTile("life-tile", "–", "no wear to project from");
   const tone = lifeS < 30 * 86400 ? "bad" : lifeS < YEAR_S ? "warn" : "";
-  const life = lifeS > 100 * YEAR_S ? "Over 100 y" : duration(lifeS);
-  setTile("life-tile", life, `${percent(mean_wear_cycles / endurance_cycles)} of its endurance used`, tone);
+  setTile("life-tile", life(lifeS), `wear of ${wear(wholeLifeS)}, on the ${curve} curve`, tone);
+}
+
+function showDiskTile({ write_budget_bytes_per_s: budget, write_budget_remaining_bytes: unspent }, whole) {
+  const rate = whole.seconds ? dailyBytes(whole.disk / whole.seconds) : "–";
+  if (budget === null) return setTile("disk-tile", rate, `over the last ${duration(whole.seconds)}; no budget is set`);
+  const left = unspent < 0 ? `overdrawn by ${size(-unspent)}` : `${size(unspent)} unspent`;
+  setTile("disk-tile", rate, `budget ${dailyBytes(budget)}, ${left}`, unspent < 0 ? "bad" : "");
 }
 
 function showTiles(figures, samples) {
   const whole = gained(samples[0], samples.at(-1));
   showMissTile(figures, whole);
+  showDiskTile(figures, whole);
   showLifeTile(figures);
   const recent = gained(samples.at(-2), samples.at(-1));
   const rate = (part) => quantity(part.seconds ? part.requests / part.seconds : 0);
@@ -97,17 +104,47 @@ function showHistory(figures, samples) {
     });
   } else showEmpty(byId("miss-chart"), "No cacheable requests in this span");
 
+  if (timed && parts.some(({ disk }) => disk)) showDiskChart(figures, timesS, parts);
+  else showEmpty(byId("disk-chart"), "No writes in this span");
+  if (timed && parts.some(({ host, cleaning }) => host + cleaning)) showWearChart(figures, timesS, parts);
+  else showEmpty(byId("damage-chart"), "No writes in this span");
+}
+
+// A budget far above the line would flatten it against the axis.
+const budgetLine = (budget, highest) => (budget !== null && budget < 10 * highest ? { name: "budget", value: budget } : null);
+
+function showDiskChart({ write_budget_bytes_per_s: budget }, timesS, parts) {
+  const rates = parts.map((p) => p.disk / p.seconds);
+  // Plotted in one binary unit, so that the axis has round numbers.
+  const [unitBytes, unit] = sizeUnit(DAY_S * Math.max(...rates));
+  const inUnit = (bytesPerS) => (bytesPerS * DAY_S) / unitBytes;
+  const values = rates.map(inUnit);
+  timeChart(byId("disk-chart"), {
+    timesS,
+    series: [{ name: "written", hue: "blue", values }],
+    goal: budgetLine(budget && inUnit(budget), Math.max(...values)),
+    format: (value) => dailyBytes((value * unitBytes) / DAY_S),
+    formatAxis: (value) => `${quantity(value)}\u00a0${unit}`,
+    description: "Bytes a day to the real disk over time",
+  });
+}
+
+function showWearChart({ endurance_damage: endurance, damage_budget_per_s: budget }, timesS, parts) {
+  const yearly = (damagePerS) => (damagePerS * YEAR_S) / endurance;
   const series = [
-    { name: "writes", hue: "orange", values: parts.map((p) => p.host / p.seconds) },
-    { name: "cleaning", hue: "blue", values: parts.map((p) => p.cleaning / p.seconds) },
+    { name: "writes", hue: "orange", values: parts.map((p) => yearly(p.host / p.seconds)) },
+    { name: "cleaning", hue: "blue", values: parts.map((p) => yearly(p.cleaning / p.seconds)) },
   ];
-  const highest = Math.max(...series.flatMap(({ values }) => values));
-  if (timed && highest > 0) {
-    // A budget far above the damage would flatten it against the axis.
-    const budget = figures.damage_budget_per_s;
-    const goal = budget !== null && budget < 10 * highest ? { name: "budget", value: budget } : null;
-    timeChart(byId("damage-chart"), { timesS, series, goal, format: quantity, description: "Damage a second over time" });
-  } else showEmpty(byId("damage-chart"), "No writes in this span");
+  timeChart(byId("damage-chart"), {
+    timesS,
+    series,
+    goal: budgetLine(budget && yearly(budget), Math.max(...series.flatMap(({ values }) => values))),
+    format: (share) => wear(YEAR_S / share),
+    formatAxis: (share) => `${quantity(100 * share)}%`,
+    // Wear that would take a thousand years to matter is drawn as next to none.
+    least: 0.001,
+    description: "Wear a year over time",
+  });
 }
 
 function showRetentions({ retention_bounds_s: boundsS, retention_counts: counts, bypasses }) {
@@ -130,7 +167,9 @@ function showDevice(figures) {
   wearMap(byId("wear-map"), figures);
   const totals = {
     "Objects stored": count(figures.objects),
-    "Written": size(figures.bytes_written),
+    "Bodies written": size(figures.bytes_written),
+    "Sent to the real disk": size(figures.disk_bytes_written),
+    "Endurance used": shareUsed(figures.mean_wear_cycles / figures.endurance_cycles),
     "Expiries": count(figures.expiries),
     "Evictions": count(figures.evictions),
     "Origin errors": count(figures.origin_errors),

@@ -2,6 +2,7 @@
 
 import math
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -160,7 +161,9 @@ def test_a_simulation_places_and_cleans_exactly_as_an_image_does(tmp_path):
             real.put(key, b"", bytes(size), retention_s, step)
             simulated.write(key, size, retention_s, step)
         assert real.stats().cleaning_bytes > 0
-        assert real.stats() == simulated.stats()
+        # Without an image, the disk's bytes are an estimate.
+        estimate = simulated.stats().disk_bytes_written
+        assert replace(real.stats(), disk_bytes_written=estimate) == simulated.stats()
 
 
 def test_maintenance_comes_to_an_end(tmp_path):

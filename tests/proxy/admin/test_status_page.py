@@ -3,6 +3,7 @@ import json
 
 from policies.settings import PolicySettings
 from tests.browser import chromium
+from tests.flashemu.test_wear_formats import READINGS
 from tests.proxy.support import cache_in
 
 POLICY = PolicySettings(capacity_bytes=2**22, miss_target=0.3, warm_up_requests=1000)
@@ -13,7 +14,7 @@ def shows_an_empty_cache(browser, service):
     browser.open(service.admin_url)
     browser.wait_for("#notices", f"No requests yet. Send some to {service.listen_url}")
     assert browser.texts("#state") == ["live"]
-    assert len(browser.texts(".empty")) == 3
+    assert len(browser.texts(".empty")) == 4
     assert len(browser.texts(".cell.unworn")) == len(browser.texts(".cell")) > 0
 
 
@@ -27,9 +28,20 @@ def shows_the_traffic_without_a_reload(browser):
     assert browser.texts("#causes [data-key=never_seen]") == ["Never seen10100.0%"]
     assert browser.texts("#miss-chart .legend span") == ["miss ratio", "target 30.0%"]
     assert browser.texts("#retention-note")[0].startswith("10 writes")
-    for drawn in ("#miss-chart polyline", "#damage-chart polyline", ".column", ".cell.worn"):
+    assert browser.texts("#disk-tile strong")[0].endswith("iB/day")
+    charts = (f"#{name}-chart polyline" for name in ("miss", "disk", "damage"))
+    for drawn in (*charts, ".column", ".cell.worn"):
         assert browser.texts(drawn), drawn
     assert not browser.evaluate("/NaN|undefined|Infinity/.test(document.body.innerHTML)")
+
+
+def writes_wear_as_the_commands_do_and_paints_it_against_endurance(browser):
+    lives_s = [min(life_s, 1e30) for life_s, _, _ in READINGS]
+    formats = f"(module) => {lives_s}.map((each) => [module.life(each), module.wear(each)])"
+    written = browser.evaluate(f"import('./page/format.js').then({formats})")
+    assert written == [[life, wear] for _, life, wear in READINGS]
+    shades = "[...document.querySelectorAll('.cell.worn')].map((c) => c.getAttribute('style'))"
+    assert set(browser.evaluate(shades)) == {"--share: 0.0%;"}
 
 
 def fits_a_phone_and_follows_the_colour_scheme(browser):
@@ -69,6 +81,7 @@ async def test_the_status_page_in_a_browser(tmp_path):
                 await cache.get(f"/{number % 10}")
                 cache.service.board.record()
             await check(shows_the_traffic_without_a_reload, browser)
+            await check(writes_wear_as_the_commands_do_and_paints_it_against_endurance, browser)
             await check(fits_a_phone_and_follows_the_colour_scheme, browser)
             await check(needs_nothing_from_outside, browser, cache.service)
             await check(another_site_can_neither_purge_nor_read, browser, cache.service)

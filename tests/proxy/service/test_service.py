@@ -98,7 +98,7 @@ async def test_what_dare_auto_learned_outlives_a_restart(tmp_path, caplog):
     assert "afresh" not in caplog.text
 
 
-async def test_learned_state_is_saved_every_five_minutes_and_at_the_end(tmp_path, state):
+async def test_learned_state_is_saved_after_five_minutes_and_at_the_end(tmp_path, state):
     async with cache_in(tmp_path) as cache:
         await cache.get("/a")
         assert not state.exists()

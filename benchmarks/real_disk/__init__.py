@@ -1,0 +1,1 @@
+"""What reaches the real disk, by the kernel's count."""

@@ -1,0 +1,127 @@
+"""A running cache and the disk under it: the curve, the count and the budget."""
+
+import dataclasses
+import random
+from pathlib import Path
+
+import pytest
+
+from darecache.flags.cache import CacheFlags
+from darecache.flags.device import DeviceFlags
+from darecache.flags.serving import ServingFlags, configure
+from flashemu import NandDevice, NandSettings, parse_damage
+from flashemu.parsing.units import DAY_S
+from loadgen.origin.bodies import SIZE_HEADER
+from policies.registry import ONLINE_POLICIES
+from policies.settings import PolicySettings
+from proxy.service.learned_state import SaveSchedule
+from tests.proxy.support import SMALL_LRU, cache_in
+from tests.support import FakeClock
+
+CAPACITY, RATE = 2**20, 500
+BUDGETED = PolicySettings(
+    name="lru", capacity_bytes=CAPACITY, curve=parse_damage("flat"), write_budget_bytes_per_s=RATE
+)
+
+
+def kernel_bytes():
+    return int(Path("/proc/self/io").read_text().partition("\nwrite_bytes:")[2].split()[0])
+
+
+@pytest.mark.parametrize(
+    ("flags", "curve"),
+    [
+        ({}, "nand"),
+        ({"policy": "lru"}, "nand"),
+        ({"miss_target": 0.2}, "nand"),
+        ({"write_budget": "50GB/day"}, "flat"),
+        ({"write_budget": "50GB/day", "damage": "cubic"}, "cubic"),
+        ({"damage": "quadratic"}, "quadratic"),
+        ({"miss_price": 1e6}, "quadratic"),
+        ({"policy": "dare-delta", "write_budget": "50GB/day"}, "quadratic"),
+    ],
+)
+def test_a_new_image_gets_a_real_curve_and_an_old_one_keeps_its_own(flags, curve, tmp_path):
+    serving = ServingFlags(origin=["http://127.0.0.1:1"])
+    device = configure(serving, CacheFlags(capacity="1MiB", **flags), DeviceFlags(), {}).device
+    with NandDevice(device, tmp_path / "new") as new:
+        assert new.curve.spec == curve
+    if "damage" not in flags:
+        linear = NandSettings(capacity_bytes=2**20, curve=parse_damage("linear"))
+        NandDevice(linear, tmp_path / "old").close()
+        with NandDevice(device, tmp_path / "old") as old:
+            assert old.curve.spec == "linear"
+
+
+@pytest.mark.parametrize(("curve", "warnings"), [("quadratic", 1), ("poly:2", 1), ("nand", 0)])
+async def test_a_polynomial_is_warned_of_once(curve, warnings, tmp_path, caplog):
+    policy = dataclasses.replace(SMALL_LRU, curve=parse_damage(curve))
+    async with cache_in(tmp_path, policy) as cache:
+        await cache.get("/a")
+        assert (await cache.metrics())[f'damage_curve_info{{curve="{curve.split(":")[0]}"}}'] == 1
+    assert caplog.text.count("real disk pays") == warnings
+
+
+@pytest.mark.parametrize(("size_bytes", "pause_s"), [(700, 30), (700, 0.5), (300_000, 10)])
+def test_the_count_is_the_kernels(size_bytes, pause_s, tmp_path):
+    draw, now_s = random.Random(0), 0.0
+    with NandDevice(NandSettings(capacity_bytes=2**26), tmp_path / "flash", now_s=now_s) as device:
+        kernel, own = kernel_bytes(), device.disk_bytes_since_opening
+        # The large ones fill the device twice, so that blocks are written again.
+        for key in range(100 if pause_s == 30 else 700):
+            body = bytes(draw.randrange(2 * size_bytes))
+            device.put(key % 80, b"h" * 400, body, 1e6, now_s := now_s + pause_s)
+            device._medium.wait_for_sync()
+        kernel, own = kernel_bytes() - kernel, device.disk_bytes_since_opening - own
+    if not kernel:
+        pytest.skip("the kernel counts no writes to this file system")
+    assert own == pytest.approx(kernel, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ONLINE_POLICIES)
+async def test_every_policy_keeps_the_budget_across_a_restart(name, tmp_path):
+    policy, clock, draw = dataclasses.replace(BUDGETED, name=name), FakeClock(), random.Random(0)
+    if name.startswith("dare"):
+        policy = dataclasses.replace(policy, miss_target=0.01, warm_up_requests=1000)
+    started_s, written = clock(), 0
+    for _ in range(2):
+        async with cache_in(tmp_path, policy, clock=clock) as cache:
+            for _ in range(120):
+                clock.advance(1)
+                await cache.get(f"/{draw.randrange(40)}", **{SIZE_HEADER: "30000"})
+            written += (await cache.metrics())["disk_written_bytes_total"]
+        assert CAPACITY / 4 < written <= CAPACITY + RATE * (clock() - started_s)
+
+
+async def test_a_spent_budget_evicts_nothing_and_says_why(tmp_path):
+    async with cache_in(tmp_path, BUDGETED) as cache:
+        cache.clock.advance(CAPACITY / RATE)
+        for number in range(100):
+            await cache.get(f"/{number}", **{SIZE_HEADER: "30000"})
+        before = await cache.metrics()
+        url, headers = f"{cache.service.listen_url}/new", {SIZE_HEADER: "30000"}
+        async with cache.session.get(url, headers=headers) as response:
+            assert "detail=write-budget" in response.headers["Cache-Status"]
+        after = await cache.metrics()
+    assert after["evictions_total"] == before["evictions_total"] > 0
+    assert after["write_budget_bytes_per_second"] == RATE
+    assert 0 < after["write_budget_remaining_bytes"] < CAPACITY / 2
+
+
+async def test_a_budget_that_is_overdrawn_from_the_start_says_so(tmp_path, caplog):
+    clock = FakeClock()
+    free = dataclasses.replace(BUDGETED, write_budget_bytes_per_s=None)
+    async with cache_in(tmp_path, free, clock=clock) as cache:
+        for number in range(60):
+            await cache.get(f"/{number}", **{SIZE_HEADER: "30000"})
+    async with cache_in(tmp_path, BUDGETED, clock=clock) as cache:
+        assert (await cache.metrics())["write_budget_remaining_bytes"] < 0
+    assert "nothing is written to it for about" in caplog.text
+
+
+def test_learned_state_is_saved_ever_more_rarely_and_only_after_requests():
+    schedule = SaveSchedule(0.0)
+    minutes = [m for m in range(3 * 1440) if schedule.take_turn(60.0 * m, requests=m)]
+    assert minutes == [5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560, 4000]
+    assert not schedule.take_turn(30 * DAY_S, requests=4000, is_last=True)
+    assert schedule.take_turn(60.0 * 4001, requests=4001, is_last=True)
