@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from darecache.flags.groups import parsed
-from darecache.output import note, progress_bar
+from darecache.output import note
+from darecache.progress import progress
 from flashemu.parsing.errors import InputError
 from loadgen.traces.formats.templates import compile_template
 from loadgen.traces.options import (
@@ -76,11 +77,8 @@ class ReaderFlags:
             drop_query=self.drop_query,
             most_requests=most_requests,
         )
-        with progress_bar() as bar:
-            task = bar.add_task("Reading", total=None)
-            trace = read_trace(
-                paths, options, lambda done: bar.update(task, total=1, completed=done)
-            )
+        with progress("Reading") as on_progress:
+            trace = read_trace(paths, options, on_progress)
         note("\n".join(trace.report.notes()))
         return trace
 

@@ -68,18 +68,22 @@ def simulate(
     policy: Policy | TieredPolicy,
     device: Device,
     on_write: WriteObserver | None = None,
+    on_miss: Callable[[int], None] | None = None,
 ) -> SimulationResult:
-    """The policy and the device keep their state, so a later call can continue the run."""
+    """The policy and the device keep their state, so a later call can continue the run.
+
+    `on_miss` is called with the key of each miss.
+    """
     counts = _Counts()
     batches = _counted(workload, counts)
-    starts_unwatched = on_write is None and math.isinf(device.next_loss_s)
+    starts_unwatched = on_write is None and on_miss is None and math.isinf(device.next_loss_s)
     starts_unwatched &= device.write_budget is None and not device.stats().writes
     if isinstance(policy, Classic) and isinstance(device, IdealDevice) and starts_unwatched:
         batches = _run_until_expiry(batches, workload.sizes, policy, device, counts)
     if isinstance(policy, TieredPolicy):
-        _run_with_memory(batches, workload, policy, device, on_write, counts)
+        _run_with_memory(batches, workload, policy, device, on_write, on_miss, counts)
     else:
-        _run(batches, workload, policy, device, on_write, counts)
+        _run(batches, workload, policy, device, on_write, on_miss, counts)
     return SimulationResult(
         counts.requests,
         counts.misses,
@@ -107,6 +111,7 @@ def _run(
     policy: Policy,
     device: Device,
     on_write: WriteObserver | None,
+    on_miss: Callable[[int], None] | None,
     counts: _Counts,
 ) -> None:
     misses = bytes_missed = 0
@@ -125,6 +130,8 @@ def _run(
             size_bytes = sizes[key]
             misses += 1
             bytes_missed += size_bytes
+            if on_miss:
+                on_miss(key)
             if has_budget:
                 policy.set_write_allowance(device.write_allowance_bytes(now_s), now_s)
             decision = policy.on_miss(key, size_bytes, now_s, names[key])
@@ -154,6 +161,7 @@ def _run_with_memory(
     policy: TieredPolicy,
     device: Device,
     on_write: WriteObserver | None,
+    on_miss: Callable[[int], None] | None,
     counts: _Counts,
 ) -> None:
     sizes, index = workload.sizes, 0
@@ -169,6 +177,8 @@ def _run_with_memory(
             if tier is None:
                 counts.misses += 1
                 counts.bytes_missed += sizes[key]
+                if on_miss:
+                    on_miss(key)
             counts.memory_hits += tier is Tier.MEMORY
             index += 1
 
