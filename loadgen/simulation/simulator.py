@@ -122,8 +122,7 @@ def _run(
         keys_left = iter(batch.keys.tolist())
         for now_s, key in zip(batch.times_s.data, keys_left, strict=True):
             if now_s >= device.next_loss_s:
-                for lost, _ in device.collect(now_s):
-                    policy.on_removed(lost, now_s)
+                _expire(policy, device, now_s)
             if device.holds(key, now_s):
                 policy.on_hit(key, now_s)
                 continue
@@ -153,6 +152,11 @@ def _run(
                 policy.work(now_s)
     counts.misses += misses
     counts.bytes_missed += bytes_missed
+
+
+def _expire(policy: Policy, device: Device, now_s: float) -> None:
+    for lost, _ in device.collect(now_s):
+        policy.on_removed(lost, now_s)
 
 
 def _run_with_memory(

@@ -295,10 +295,14 @@ def _with_policys_choices(device: NandSettings, policy: PolicySettings) -> NandS
     return device
 
 
+def default_memory_bytes(capacity_bytes: int) -> int:
+    return min(int(_DEFAULT_MEMORY_SHARE * capacity_bytes), _MOST_DEFAULT_MEMORY_BYTES)
+
+
 def _with_memory(policy: Policy, settings: PolicySettings, capacity_bytes: int) -> TieredPolicy:
     memory_bytes = settings.memory_bytes
     if memory_bytes is None and supports(settings.name, Feature.MEMORY_BY_DEFAULT):
-        memory_bytes = min(int(_DEFAULT_MEMORY_SHARE * capacity_bytes), _MOST_DEFAULT_MEMORY_BYTES)
+        memory_bytes = default_memory_bytes(capacity_bytes)
     return TieredPolicy(policy, memory_bytes or 0, settings.max_object_bytes)
 
 
