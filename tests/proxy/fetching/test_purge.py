@@ -1,9 +1,11 @@
 """Purge by tag, soft purge, and purges that take a while."""
 
 import asyncio
+import gzip
 import json
 import random
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -230,6 +232,16 @@ async def test_once_there_is_an_index_a_purge_reads_only_what_it_removes(rig, mo
     monkeypatch.setattr(cache.device, "contents", None)
     await cache.get("/2/new")
     assert (await cache.server.carry_out(by_tag("2"))).responses == 2
+
+
+async def test_responses_stored_by_version_1_hit_and_are_purged_by_their_tags(rig):
+    fixture = Path(__file__).with_name("fixtures") / "tagged-v1.flash.gz"
+    (image := rig.directory / "old.flash").write_bytes(gzip.decompress(fixture.read_bytes()))
+    _, cache = await rig.pair(response(FRESH), image=image, capacity=2**20)
+    targets = ["/key", "/tag", "/group", "/plain"]
+    assert [(await cache.get(target)).hit for target in targets] == [True] * 4
+    assert await cache.server.carry_out(by_tag("a")) == (3, False)
+    assert [(await cache.get(target)).hit for target in targets] == [False, False, False, True]
 
 
 async def test_no_purged_version_is_ever_served(rig, tier, monkeypatch):
