@@ -127,6 +127,7 @@ class Service:
             _with_memory(self.policy, self._policy_settings, self.device.settings.capacity_bytes),
             clock=self._clock,
             on_access=access_log.record if access_log else None,
+            purge_journal=self.image.path.with_name(f"{self.image.path.name}.purges"),
         )
         self._learned = LearnedState(
             self.image.path,
