@@ -1,7 +1,7 @@
 """The operator's `[[rules]]`: which of them a request matches, and what they make of it.
 
-`Rules.treatment` and the methods of `Treatment` are pure functions of a few bytes, so that the
-short path for hits can use them without a parsed request. `Rules.apply` is the same for one.
+`Rules.treatment` and the methods of `Treatment` are pure functions of a few bytes. `Rules.apply`
+puts a request through them.
 """
 
 import re
@@ -20,6 +20,7 @@ _MAY_READ_OTHERWISE = re.compile(rb"[%;\\]|/[./]")
 _SEPARATORS = re.compile(rb"[/\\]+")
 _REFUSED = re.compile(rb"q=0(\.0*)?")
 _REMEMBERED = 1024
+_REMEMBERED_PATHS = 8192
 _LONGEST_REMEMBERED_BYTES = 128
 
 
@@ -54,8 +55,8 @@ class Treatment:
             for key, any_byte in (("strip_cookies", rb"[^=;]"), ("bypass_cookies", rb"[^=;,\s]"))
         )
         # A cookie that both lists name goes by the later rule, and within one rule it bypasses.
-        self._strips_first = position.get("strip_cookies", 0) > position.get("bypass_cookies", 0)
-        if not self._strips_first:
+        strips_first = position.get("strip_cookies", 0) > position.get("bypass_cookies", 0)
+        if not strips_first:
             stripped = b"(?!%b)%b" % (bypassing, stripped)
         self._strip = re.compile(rb";[ \t]*+%b[^;]*" % stripped).sub
         # Some origins also take a comma or a space to end a cookie.
@@ -88,15 +89,11 @@ class Treatment:
             return cookie
         return self._strip(b"", b";" + cookie).strip(b"; \t") or None
 
-    def bypass_for(self, cookie: bytes | None) -> KeptOut | None:
-        """Why a request with this Cookie field, as it was sent, neither reads nor fills."""
-        if self.bypass is not None or cookie is None or self._bypass_for_cookie is None:
-            return self.bypass
-        if not self._find_bypassing(b";" + cookie):
-            return None
-        if self._strips_first and not self._find_bypassing(b";" + (self.cookie(cookie) or b"")):
-            return None
-        return self._bypass_for_cookie
+    def bypass_for(self, cookie: bytes) -> KeptOut | None:
+        """Why a request neither reads nor fills, given what is left of its Cookie field."""
+        if self.bypass is None and self._bypass_for_cookie and self._find_bypassing(b";" + cookie):
+            return self._bypass_for_cookie
+        return self.bypass
 
     def accept_encoding(self, accepted: bytes | None) -> bytes | None:
         """The Accept-Encoding field for `Vary` and the origin."""
@@ -112,6 +109,7 @@ class Rules:
 
     def __init__(self, rules: Sequence[Rule] = ()) -> None:
         self._rules = list(enumerate(rules, start=1))
+        self._match_remembered = lru_cache(_REMEMBERED_PATHS)(self._match)
         self._for_site = lru_cache(_REMEMBERED)(self._select_for_site)
         # Clients choose the host, so hosts that match the same rules share what is compiled.
         self._for_numbers = lru_cache(_REMEMBERED)(self._compile)
@@ -130,31 +128,48 @@ class Rules:
 
     def treatment(self, site: bytes, target: bytes) -> Treatment:
         """It depends on the host and the path alone."""
+        path = target.partition(b"?")[0]
+        if len(path) > _LONGEST_REMEMBERED_BYTES:
+            return self._match(site, path)
+        return self._match_remembered(site, path)
+
+    def _match(self, site: bytes, path: bytes) -> Treatment:
         of_host = self._for_site(site)
         if of_host.for_every_path is not None:
             return of_host.for_every_path
-        path = target.partition(b"?")[0]
         if _MAY_READ_OTHERWISE.search(path):
             return of_host.for_unusual(path)
         return of_host.for_matches(of_host.match(path).groups())
 
-    def apply(self, request: Request) -> KeptOut | None:
-        """Rewrite a request in place, and say why it bypasses. A second call changes nothing."""
+    def apply_for_lookup(self, request: Request) -> KeptOut | None:
+        """Rewrite the target and the headers, which is all that a hit needs of `apply`."""
         treatment, headers = self.treatment(request.site, request.target), request.headers
         if (target := treatment.target(request.target)) is not request.target:
             request.received_target, request.target = request.target, target
-        accepted = headers.get(b"accept-encoding")
-        if (narrowed := treatment.accept_encoding(accepted)) != accepted:
-            _replace_field(request, b"Accept-Encoding", narrowed)
-        if b"cookie" not in headers:
+        if (accepted := treatment.accept_encoding(headers.get(b"accept-encoding"))) is not None:
+            headers[b"accept-encoding"] = accepted
+        if (sent := headers.get(b"cookie")) is None:
             return treatment.bypass
-        sent = headers[b"cookie"]
         if b", " in sent:
             # It may have come in several lines, which only a semicolon can join.
-            sent = b"; ".join(value for name, value in request.fields if name.lower() == b"cookie")
-        if (kept := treatment.cookie(sent)) != sent:
-            _replace_field(request, b"Cookie", kept)
-        return treatment.bypass_for(sent)
+            sent = b"; ".join(_lines(request, b"cookie"))
+        if (kept := treatment.cookie(sent)) is None:
+            del headers[b"cookie"]
+            return treatment.bypass
+        if kept != sent:
+            headers[b"cookie"] = kept
+        return treatment.bypass_for(kept)
+
+    def apply(self, request: Request) -> KeptOut | None:
+        """Rewrite a request in place, and say why it bypasses. A second call changes nothing."""
+        kept_out = self.apply_for_lookup(request)
+        for name in (b"Accept-Encoding", b"Cookie"):
+            lower = name.lower()
+            value, lines = request.headers.get(lower), _lines(request, lower)
+            if value != (b", ".join(lines) if lines else None):
+                others = without(request.fields, (lower,))
+                request.fields = others if value is None else [*others, (name, value)]
+        return kept_out
 
 
 class _RulesOfHost:
@@ -219,11 +234,5 @@ def _narrowed(accepted: bytes, codings: tuple[bytes, ...]) -> bytes:
 _narrowed_remembered = lru_cache(_REMEMBERED)(_narrowed)
 
 
-def _replace_field(request: Request, name: bytes, value: bytes | None) -> None:
-    lower = name.lower()
-    request.fields = fields = without(request.fields, (lower,))
-    if value is None:
-        del request.headers[lower]
-    else:
-        fields.append((name, value))
-        request.headers[lower] = value
+def _lines(request: Request, lower_name: bytes) -> list[bytes]:
+    return [value for name, value in request.fields if name.lower() == lower_name]
