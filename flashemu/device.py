@@ -171,13 +171,26 @@ class PayloadDevice(Device, Protocol):
         retention_s: float,
         now_s: float,
         wait: bool = True,
+        keep_old: bool = False,
     ) -> float:
-        """`write`, with the bytes."""
+        """`write`, with the bytes.
+
+        With `keep_old`, a refusal leaves the key's old copy, unless that had to go to make room.
+        """
 
     def begin(
-        self, key: int, meta: bytes, size_bytes: int, retention_s: float, now_s: float
+        self,
+        key: int,
+        meta: bytes,
+        size_bytes: int,
+        retention_s: float,
+        now_s: float,
+        keep_old: bool = False,
     ) -> Writer:
-        """`put` in pieces, for a body too large to write at once. Trims the old copy."""
+        """`put` in pieces, for a body too large to write at once.
+
+        Trims the old copy, or with `keep_old` leaves it until the commit if both fit.
+        """
 
     def get(
         self, key: int, now_s: float, max_bytes: int, wait: bool = True

@@ -3,6 +3,7 @@
 from policies.base import Bypass, Policy, PolicyError
 from policies.registry import build_policy
 from policies.settings import MissCost, PolicySettings, RetentionLaw
+from policies.tiers import TieredPolicy
 
 __all__ = [
     "Bypass",
@@ -11,5 +12,6 @@ __all__ = [
     "PolicyError",
     "PolicySettings",
     "RetentionLaw",
+    "TieredPolicy",
     "build_policy",
 ]

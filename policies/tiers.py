@@ -27,16 +27,16 @@ from policies.base import Bypass, Decision, Policy, PolicyStatus
 
 SHORT_LIVED_S = 60.0
 """What is fresh or retained for less would be written over a thousand times a day."""
-USUAL_OVERHEAD_BYTES = 2048
+USUAL_OVERHEAD_BYTES = 3072
 """What the proxy charges for an object with ordinary header fields, besides its body."""
 
 _COPY_SHARE = 1 / 8
 """Left to the driver, for copies of the busiest objects on flash."""
 _LARGEST_SHARE = 1 / 4
-"""A larger object would push out too many others."""
+"""A larger object would push out too many others, so it is kept only in room that is free."""
 _USES_TO_PROVE = 4
 _OFFERS_PER_RETURN = 32
-"""So holding back untried objects costs at most one miss for every 32 of them."""
+"""So holding back untried objects costs about one miss for every 32 of them, at worst."""
 _GHOST_SLOTS = 2**18 - 5
 """A prime, since keys need not be well mixed."""
 
@@ -102,6 +102,7 @@ class TieredPolicy:
         self.write_allowance: Callable[[float], float] | None = None
         """Set by a driver with a write budget: the bytes that are unspent at a given time."""
         self.used_bytes = 0
+        self._max_object_bytes = max_object_bytes
         self._room_bytes = math.ceil((1 - _COPY_SHARE) * memory_bytes)
         self._residents: OrderedDict[int, Resident] = OrderedDict()
         self._arriving: dict[int, Resident] = {}
@@ -129,7 +130,7 @@ class TieredPolicy:
         """As `Policy.on_miss`. An object placed in memory takes no room until `on_arrived`."""
         if self.memory_bytes:
             short_lived = min(useful_s, lifetime_s) < SHORT_LIVED_S
-            if size_bytes <= self.largest_bytes:
+            if self._fits(size_bytes):
                 self.flash.on_memory_request(key, size_bytes, now_s, delay_s, False)
                 self._arriving[key] = Resident(
                     size_bytes, name, delay_s, now_s + useful_s, short_lived, self._came_back(key)
@@ -222,6 +223,10 @@ class TieredPolicy:
     def resize(self, capacity_bytes: float, now_s: float) -> Changes:
         """The capacity is that of flash."""
         return self._evicted(self.flash.resize(capacity_bytes, now_s))
+
+    def _fits(self, size_bytes: int) -> bool:
+        free_bytes = self._room_bytes - self.used_bytes - self.usual_overhead_bytes
+        return size_bytes <= max(self.largest_bytes, min(free_bytes, self._max_object_bytes))
 
     def _make_room(self, now_s: float) -> Changes:
         changes: list[Evict | Promote] = []

@@ -171,16 +171,24 @@ class NandDevice:
         retention_s: float,
         now_s: float,
         wait: bool = True,
+        keep_old: bool = False,
     ) -> float:
         self._require_medium()
-        return self._store(key, meta, body, len(body), retention_s, now_s, wait)
+        return self._store(key, meta, body, len(body), retention_s, now_s, wait, keep_old)
 
     def begin(
-        self, key: int, meta: bytes, size_bytes: int, retention_s: float, now_s: float
+        self,
+        key: int,
+        meta: bytes,
+        size_bytes: int,
+        retention_s: float,
+        now_s: float,
+        keep_old: bool = False,
     ) -> Writer:
         self._require_medium()
         self._require_budget(len(meta) + size_bytes, now_s)
-        self.trim(key)
+        if not (keep_old and self._has_room_for_both(key, size_bytes)):
+            self.trim(key)
         retention_s = self._admit(meta, size_bytes, retention_s, now_s)
         incoming = PendingExtents(
             self._translation, self._cleaner, key, meta, size_bytes, retention_s
@@ -379,14 +387,10 @@ class NandDevice:
         retention_s: float,
         now_s: float,
         wait: bool,
+        keep_old: bool = False,
     ) -> float:
         self._require_budget(len(meta) + size_bytes, now_s)
-        # The old copy stays until the new one is whole, unless there is no room for both.
-        blocks = self._blocks
-        if key in self._staged or (
-            size_bytes > blocks.block_bytes
-            and size_bytes + self._index.stored_bytes > blocks.capacity_bytes
-        ):
+        if not self._has_room_for_both(key, size_bytes):
             self.trim(key)
         incoming = None
         try:
@@ -403,9 +407,18 @@ class NandDevice:
         except (OSError, WriteRefusedError) as error:
             if incoming:
                 incoming.abort()
-            self.trim(key)
+            if not keep_old:
+                self.trim(key)
             raise refusal(error) from error
         return retention_s
+
+    def _has_room_for_both(self, key: int, size_bytes: int) -> bool:
+        """Whether a key's old copy can stay until its new one is whole."""
+        blocks = self._blocks
+        return key not in self._staged and (
+            size_bytes <= blocks.block_bytes
+            or size_bytes + self._index.stored_bytes <= blocks.capacity_bytes
+        )
 
     def _require_medium(self) -> Medium:
         if self._medium is None:

@@ -9,10 +9,10 @@ from collections import OrderedDict
 from proxy.store.entry import Entry
 from proxy.telemetry.counters import Counters
 
-_FIXED_OVERHEAD_BYTES = 1024
+_FIXED_OVERHEAD_BYTES = 1536
 """The entry, its fields and its places in the tables. `benchmarks.memory_tier` measures it."""
-_FORMS_OF_METADATA = 3
-"""As stored, taken apart, and prepared for a 304 or a 206."""
+_FORMS_OF_METADATA = 4
+"""As stored, taken apart, and prepared for a 304 and for a 206."""
 _READS_PER_COPY = 16
 """In a full memory. A busy object soon gets its turn, and a scan displaces little."""
 

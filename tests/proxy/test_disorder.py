@@ -8,6 +8,7 @@ from contextlib import suppress
 import pytest
 
 from tests.proxy.rig import CLOSE, chunk, head, not_modified, request, response, until
+from tests.proxy.store.support import with_memory
 
 SIZES = [0, 10, 50_000, 300_000, 1_200_000, 2_000_000]
 LIMITS = {"object_size": 1_500_000, "fetch_memory": 3_000_000, "variants": 2}
@@ -30,6 +31,7 @@ class World:
         directives = chance.choice(
             ["max-age=5", "max-age=2, stale-while-revalidate=5, stale-if-error=9"] * 4
             + ["no-store", "no-cache"]
+            + ["max-age=100"] * 4
         )
         lines = [f"Cache-Control: {directives}", tag, "Vary: X-L", f"X-Version: {version}"]
         if asked["If-None-Match"] == f'"{version}"':
@@ -69,10 +71,10 @@ class World:
         client.leave()
 
 
-@pytest.mark.parametrize("seed", range(3))
-async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed):
+@pytest.mark.parametrize(("seed", "memory_bytes"), list(enumerate([0, 0, 0, 400_000, 6 * 2**20])))
+async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed, memory_bytes):
     world = World(seed)
-    _, cache = await rig.pair(world.answer, capacity=3 * 2**20, limits=LIMITS)
+    _, cache = await rig.pair(world.answer, limits=LIMITS, **with_memory(memory_bytes, 3 * 2**20))
 
     async def user():
         for _ in range(30):
@@ -86,5 +88,8 @@ async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed):
     assert (cache.counters.pending_fetches, store._residency.permits) == (0, {})
     assert fetcher._parts.memory.free_bytes == LIMITS["fetch_memory"]
     await until(lambda: rig.clock() < cache.device.next_loss_s)
-    believed = cache.policy.resize(0, rig.clock())
+    await until(lambda: not store._residency._promotions)
+    assert cache.counters.memory_bytes <= memory_bytes
+    assert set(cache.policy._residents) == set(filter(store._memory.owns, store._in_memory))
+    believed = cache.policy.flash.resize(0, rig.clock())
     assert sorted(believed) == sorted(held.key for held in cache.device.contents())

@@ -1,0 +1,1 @@
+"""What the memory tier adds, and what it really takes."""
