@@ -96,3 +96,5 @@ class LocalAnswer(Enum):
     REFUSED = "refused"
     FAILED = "failed"
     MAX_FORWARDS = "max-forwards"
+    UPSTREAM_QUEUE = "upstream-queue"
+    OUT_OF_FILES = "out-of-files"

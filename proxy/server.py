@@ -12,8 +12,8 @@ from typing import Self
 from flashemu.device import PayloadDevice
 from policies.base import Policy
 from policies.tiers import TieredPolicy
-from proxy.client.connection import ClientConnection, Frontend
-from proxy.client.listener import BACKLOG, listening_socket, tls_context
+from proxy.client.frontend import Frontend
+from proxy.client.listener import Listener, listening_socket, tls_context
 from proxy.clock import SteadyClock
 from proxy.fetching.fetch import Fetch, FetchParts
 from proxy.fetching.fetcher import Fetcher
@@ -30,11 +30,14 @@ from proxy.handling.lookup import Finder
 from proxy.http.forwarding import Identity
 from proxy.http.rules import Rules
 from proxy.http.storing import StoringRules
+from proxy.net.buffers import Buffers
 from proxy.settings import Address, ProxySettings
 from proxy.store.content import ContentStore
 from proxy.telemetry.access_log import Access
 from proxy.telemetry.counters import Counters
 from proxy.telemetry.recorder import Recorder
+from proxy.upstream.addresses import LookUp, system_look_up
+from proxy.upstream.pool import PoolParts
 from proxy.upstream.router import Router
 
 log = logging.getLogger("darecache.proxy")
@@ -67,16 +70,18 @@ class CacheServer:
         clock: Callable[[], float] = time.time,
         on_access: Callable[[Access], None] | None = None,
         purge_journal: Path | None = None,
+        look_up: LookUp = system_look_up,
     ) -> None:
         self._settings = settings
-        self._tls = tls_context(settings.tls) if settings.tls else None
+        tls = tls_context(settings.tls) if settings.tls else None
         self._clock = steady = SteadyClock(clock)
         self.counters = counters = Counters()
         identity = Identity(settings.name.encode(), b"i" + secrets.token_hex(8).encode())
         recorder = Recorder(counters, steady, on_access)
         in_flight: InFlightTable[Fetch] = InFlightTable(counters)
         store = ContentStore(device, policy, steady, counters, settings.limits.variants)
-        router = Router(settings, identity, steady, counters)
+        buffers = Buffers(settings.limits, counters)
+        router = Router(PoolParts(settings, counters, buffers, look_up), identity, steady)
         rules = Rules(settings.rules)
         journal = PurgeJournal(purge_journal) if purge_journal else None
         storing = _storing_rules(settings, rules)
@@ -102,15 +107,15 @@ class CacheServer:
             Delivery(store, router, steady),
         )
         hits = FastHitPath(identity.name, store, purger, steady, recorder, rules)
-        self._frontend = Frontend(settings, identity.name, hits, handler.answer, recorder, counters)
+        self._frontend = Frontend(settings, hits, handler.answer, recorder, counters, buffers)
         self._store, self._router, self._purger, self._fetcher = store, router, purger, fetcher
-        self._listener: asyncio.Server | None = None
+        self._listener = Listener(self._frontend, tls)
         self._periodic_tasks: list[asyncio.Task[None]] = []
         self.address = settings.listen
 
     @property
     def url(self) -> str:
-        return f"{'https' if self._tls else 'http'}://{self.address}"
+        return f"{'https' if self._listener.tls else 'http'}://{self.address}"
 
     @property
     def draining(self) -> bool:
@@ -123,18 +128,11 @@ class CacheServer:
     async def start(self, bound: socket.socket | None = None) -> None:
         """Take in what the device holds, and listen: on `bound` if given, which is then ours."""
         bound = bound or listening_socket(self._settings.listen)
-        # Accepted sockets inherit this; not every event loop sets it on them.
-        bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.address = Address(*bound.getsockname()[:2])
         self._store.adopt_contents()
         self._purger.start()
-        self._listener = await asyncio.get_running_loop().create_server(
-            lambda: ClientConnection(self._frontend),
-            sock=bound,
-            backlog=BACKLOG,
-            ssl=self._tls,
-            ssl_handshake_timeout=self._settings.timeouts.request_header if self._tls else None,
-        )
+        self._frontend.warn_of_few_files()
+        await self._listener.start(bound)
         work = (self._store.run_maintenance(), self._enforce_timeouts())
         self._periodic_tasks = [asyncio.create_task(each) for each in work]
 
@@ -153,8 +151,7 @@ class CacheServer:
         """Stop listening, let requests finish within the drain timeout, and stop all work."""
         frontend = self._frontend
         frontend.draining = True
-        if self._listener is not None:
-            self._listener.close()
+        await self._listener.close()
         for connection in list(frontend.connections):
             connection.begin_drain()
         deadline_s = time.monotonic() + self._settings.timeouts.drain
@@ -177,10 +174,10 @@ class CacheServer:
         return is_answering or self._purger.has_unrecorded_work
 
     async def _enforce_timeouts(self) -> None:
-        limits = self._settings.timeouts
-        shortest_s = min(limits.upstream, limits.request_header, limits.idle, limits.tunnel)
-        period_s = min(shortest_s / _TICKS_PER_TIMEOUT, _LONGEST_TICK_S)
         while True:
+            limits = self._frontend.settings.timeouts
+            shortest_s = min(limits.upstream, limits.request_header, limits.idle, limits.tunnel)
+            period_s = min(shortest_s / _TICKS_PER_TIMEOUT, _LONGEST_TICK_S)
             await asyncio.sleep(period_s)
             self._router.tick(period_s)
             for count, connection in enumerate(list(self._frontend.connections), start=1):

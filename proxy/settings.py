@@ -171,6 +171,8 @@ class Upstream(Section):
     """The cheapest is tried first. The policy sees a fetch's time multiplied by this."""
     ca_file: Path | None = None
     """Certificates to trust in place of the system's."""
+    max_connections: int | None = Field(default=None, ge=1)
+    """In place of `limits.upstream_connections`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -226,12 +228,24 @@ class Limits(Section):
     """For all the bodies on their way to flash. Past it, responses stream through."""
     variants: int = Field(default=16, ge=1, le=MOST_VARIANTS)
     connections: int = Field(default=10_000, ge=1)
+    buffer_memory: Annotated[Size, Field(ge=2**20)] = 256 * 2**20
+    """For all that waits for slow clients, or comes from them."""
+    buffer_size: Size = 32 * 2**20
+    """How much of one upload or unstored response is taken in ahead of its slower side."""
+    upstream_connections: int = Field(default=0, ge=0)
+    """To each upstream. At 0, only the limit on open files caps them."""
+    upstream_queue: int = Field(default=1000, ge=0)
+    """Requests that may wait for one of an upstream's connections."""
 
 
 class Timeouts(Section):
     connect: Timeout = 5.0
     upstream: Timeout = 30.0
     """The longest silence from an upstream, before its response or within it."""
+    upstream_queue: Timeout = 10.0
+    upstream_max_age: Seconds = 300.0
+    """A connection to an upstream takes no new request once it is this old."""
+    dns_refresh: Timeout = 10.0
     request_header: Timeout = 10.0
     idle: Timeout = 60.0
     """The longest that a client may neither send nor read."""
@@ -262,6 +276,8 @@ class ProxySettings(Section):
     """Take a response's age from Age alone, and not from how long ago its Date was."""
     ignore_client_refresh: bool = False
     """Do not let a request's no-cache, max-age or min-fresh send a fresh hit to the origin."""
+    buffer_chunked_uploads: bool = False
+    """Take in an upload of unknown length before forwarding it, although it may be a stream."""
     trusted_forwarders: tuple[Network, ...] = ()
     """Peers whose X-Forwarded-For, X-Forwarded-Proto and X-Real-IP are believed."""
     trusted_fields: tuple[Annotated[str, AfterValidator(_trusted_field)], ...] = ()

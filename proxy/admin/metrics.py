@@ -103,6 +103,22 @@ def _traffic(counters: Counters) -> Iterator[Metric]:
     )
     yield _gauge("open_connections", "Connections from clients.", counters.open_connections)
     yield _gauge("pending_fetches", "Fetches from upstreams under way.", counters.pending_fetches)
+    yield _gauge(
+        "upstream_queued_requests",
+        "Requests that wait for a connection to an upstream.",
+        counters.queued_requests,
+    )
+    yield _counter(
+        "upstream_turned_away",
+        "Requests for which an upstream's cap or the limit on files left no connection.",
+        counters.turned_away,
+    )
+    yield _gauge("buffered_bytes", "Bytes held for or from slow clients.", counters.buffered_bytes)
+    yield _counter(
+        "shed_clients",
+        "Clients dropped to keep within limits.buffer_memory.",
+        counters.shed_clients,
+    )
 
 
 def _decisions(counters: Counters) -> Iterator[Metric]:

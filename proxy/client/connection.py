@@ -16,47 +16,39 @@ owns the transport, the upload's pipe and the answering task. That task owns the
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from enum import Enum, auto
-from ipaddress import IPv6Address, ip_address
 from time import perf_counter
 from typing import cast
 
-from proxy.client.write_batch import WriteBatch
-from proxy.handling.fast_hit import FastHitPath
+from proxy.client.frontend import Frontend
 from proxy.handling.response_writer import ClientGoneError, ResponseWriter
 from proxy.http.cache_status import CacheStatus
-from proxy.http.forwarding import keyed_fields
 from proxy.http.messages import Peer, RefusalError, Request
 from proxy.net.body_pipe import BodyPipe
+from proxy.net.buffers import SMALL_PIECE_BYTES
 from proxy.net.framing import RequestReader
-from proxy.net.transports import keep_bytes_while_paused, reset_on_close, skip_close_notify
+from proxy.net.open_files import MOST_LINGERING_REFUSALS
+from proxy.net.transports import (
+    acknowledged_bytes,
+    keep_bytes_while_paused,
+    limit_unsent,
+    reset_on_close,
+    skip_close_notify,
+    was_reset,
+)
 from proxy.outcomes import LocalAnswer, Result
-from proxy.settings import Address, ProxySettings
-from proxy.telemetry.counters import Counters
-from proxy.telemetry.recorder import Recorder
 
 log = logging.getLogger("darecache.proxy")
 
 _REQUESTS_PER_TURN = range(32)
 _LINGER_S = 2.0
-
-
-@dataclass(slots=True)
-class Frontend:
-    """What all of a server's connections share."""
-
-    settings: ProxySettings
-    name: bytes
-    hits: FastHitPath
-    answer: Callable[[ResponseWriter, BodyPipe | None], Awaitable[None]]
-    recorder: Recorder
-    counters: Counters
-    connections: set["ClientConnection"] = field(default_factory=set)
-    batch: WriteBatch = field(default_factory=WriteBatch)
-    draining: bool = False
+_GRACE_S = 1.0
+"""A request whose client leaves at once, as a beacon's does, gets this long to reach the origin."""
+_SILENCE_AFTER_EOF_S = 3.0
+_PROGRESS_CHECKS_PER_TIMEOUT = 8
+_LARGEST_TLS_PIECE_BYTES = 32 * 1024
+"""The TLS layer keeps copies that the budget cannot see, and never shrinks its buffer."""
 
 
 class _State(Enum):
@@ -84,24 +76,37 @@ class ClientConnection(asyncio.Protocol):
         self._upload: BodyPipe | None = None
         """Where incoming bytes go while a request's body, or a tunnel, is open."""
         self._task: asyncio.Task[None] | None = None
+        self._answering: tuple[ResponseWriter, BodyPipe | None] | None = None
         self._reading_paused = self._writing_paused = self._peer_done = self._lost = False
         self._drained: asyncio.Future[None] | None = None
         self._idle_s = self._head_s = 0.0
-        self._unsent_bytes = 0
+        self._unsent_bytes = self._acknowledged_bytes = 0
+        self._last_piece_bytes = self._charged_bytes = 0
+        self._is_frugal = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         frontend, settings = self._frontend, self._frontend.settings
         self._transport = cast(asyncio.Transport, transport)
         if settings.tls:
             keep_bytes_while_paused(transport)
-        self._peer = _peer_of(transport, settings)
+        self._peer = frontend.peer_of(transport)
         self._reader = RequestReader(self._peer, settings.limits.request_header_size)
+        # So that `pause_writing` tells of any backlog, and `resume_writing` of its end.
+        self._transport.set_write_buffer_limits(high=1, low=0)
         frontend.connections.add(self)
         frontend.counters.open_connections = len(frontend.connections)
-        if len(frontend.connections) > settings.limits.connections:
-            self._refuse(RefusalError(503, "This cache has as many connections as it allows."))
+        if (excess := len(frontend.connections) - frontend.files.clients) > 0:
+            refusal = RefusalError(503, "This cache has as many connections as it allows.")
+            self._refuse(refusal, linger=excess <= MOST_LINGERING_REFUSALS)
         elif frontend.draining:
             self._close()
+
+    def apply_settings(self) -> None:
+        frontend = self._frontend
+        self._answer_hit = frontend.hits.answer
+        if not self._transport.is_closing():
+            self._peer = frontend.peer_of(self._transport)
+            self._reader.reconfigure(self._peer, frontend.settings.limits.request_header_size)
 
     def data_received(self, data: bytes) -> None:
         if self._state is _READING:
@@ -112,7 +117,9 @@ class ClientConnection(asyncio.Protocol):
             self._receive_upload(self._upload, data)
         elif self._state is not _State.CLOSING:
             self._held += data
-            self._hold_reading(True)
+            # Reading on for a little is the only way to learn that the client has left.
+            self._hold_reading(len(self._held) > SMALL_PIECE_BYTES)
+            self._settle_charge()
 
     def _advance(self, data: bytes) -> None:
         """Answer requests until one needs a task, or none is left."""
@@ -152,12 +159,14 @@ class ClientConnection(asyncio.Protocol):
             self._state = _READING
             if not self._transport.is_closing():
                 self._advance(b"")
+                self._settle_charge()
 
     def _begin(self, request: Request, arrived_s: float) -> None:
         self._state = _State.ANSWERING
         body = None
         if request.body_bytes != 0:
-            body = self._upload = BodyPipe(self._hold_reading)
+            body = self._upload = BodyPipe(self._hold_reading, self._frontend.buffers)
+            body.read_ahead()
             self._hold_reading(False)
             self._receive_upload(body, b"")
             if self._upload is not None and self._held:
@@ -165,7 +174,9 @@ class ClientConnection(asyncio.Protocol):
                 self._receive_upload(body, held)
             if self._peer_done:
                 self._fail_upload(RefusalError(400, "The request's body was cut short."))
-        self._task = asyncio.create_task(self._answer(self._writer_for(request, arrived_s), body))
+        self._answering = self._writer_for(request, arrived_s), body
+        self._task = asyncio.create_task(self._answer(*self._answering))
+        self._settle_charge()
 
     def _writer_for(self, request: Request, arrived_s: float) -> ResponseWriter:
         return ResponseWriter(
@@ -183,7 +194,9 @@ class ClientConnection(asyncio.Protocol):
                 why = CacheStatus(detail=LocalAnswer.FAILED)
                 writer.send_text(500, "The cache failed.", why, Result.ERROR)
         finally:
-            self._task = None
+            self._task = self._answering = None
+            if body is not None:
+                body.discard()
             writer.record()
         if self._lost:
             self._forget()
@@ -196,6 +209,7 @@ class ClientConnection(asyncio.Protocol):
             self._close(linger=self._upload is not None or writer.result is Result.REFUSED)
 
     def _receive_upload(self, upload: BodyPipe, data: bytes) -> None:
+        self._frontend.buffers.note_progress(self)
         if self._state is _State.TUNNELLING:
             upload.feed(data, False)
             return
@@ -217,11 +231,47 @@ class ClientConnection(asyncio.Protocol):
             self._reading_paused = held
             (self._transport.pause_reading if held else self._transport.resume_reading)()
 
+    # Its part of the budget for buffers. The pipes are charged by themselves.
+
+    def _settle_charge(self) -> None:
+        held_bytes = 0
+        if not self._lost:
+            held_bytes = len(self._held) + self._reader.unread_bytes
+            if self._writing_paused:
+                # A piece stays in memory whole until its last byte has gone.
+                held_bytes += max(self._transport.get_write_buffer_size(), self._last_piece_bytes)
+        more_bytes, self._charged_bytes = held_bytes - self._charged_bytes, held_bytes
+        buffers = self._frontend.buffers
+        if more_bytes > 0:
+            buffers.forget(self)
+            buffers.charge(more_bytes)
+            buffers.note_progress(self)
+        elif more_bytes:
+            buffers.release(-more_bytes)
+
+    def shed(self) -> bool:
+        upload = self._upload or (self._answering and self._answering[1])
+        if not (self._charged_bytes or (upload and upload.size_bytes)):
+            return False
+        self.abort()
+        if upload:
+            upload.discard()
+        return True
+
     # What a response writer needs.
 
     def send(self, *pieces: bytes) -> None:
         self._idle_s = 0.0
+        self._last_piece_bytes = len(pieces[-1])
         self._batch.write(self._transport, pieces)
+
+    def piece_bytes(self) -> int:
+        size_bytes = self._frontend.buffers.piece_bytes
+        if size_bytes == SMALL_PIECE_BYTES and not self._is_frugal:
+            self._is_frugal = True
+            limit_unsent(self._transport, 2 * SMALL_PIECE_BYTES)
+        is_tls = self._peer.scheme == b"https"
+        return min(size_bytes, _LARGEST_TLS_PIECE_BYTES) if is_tls else size_bytes
 
     async def drain(self) -> None:
         self._batch.flush(self._transport)
@@ -237,20 +287,23 @@ class ClientConnection(asyncio.Protocol):
 
     def open_tunnel(self) -> BodyPipe:
         self._state = _State.TUNNELLING
-        upload = self._upload = BodyPipe(self._hold_reading)
+        upload = self._upload = BodyPipe(self._hold_reading, self._frontend.buffers)
         self._hold_reading(False)
         upload.feed(self._reader.take_unread() + self._held, self._peer_done or self._lost)
         self._held = b""
+        self._settle_charge()
         if self._frontend.draining:
             self.begin_drain()
         return upload
 
     def pause_writing(self) -> None:
         self._writing_paused = True
+        self._settle_charge()
 
     def resume_writing(self) -> None:
         self._writing_paused = False
         self._idle_s = 0.0
+        self._settle_charge()
         if self._drained is not None and not self._drained.done():
             self._drained.set_result(None)
         if self._state is _State.BACKLOGGED:
@@ -260,7 +313,7 @@ class ClientConnection(asyncio.Protocol):
 
     def eof_received(self) -> bool:
         """A client that has only stopped sending is still owed its responses."""
-        self._peer_done = True
+        self._peer_done, self._idle_s = True, 0.0
         self._batch.flush(self._transport)
         if self._state is _State.TUNNELLING and self._upload is not None:
             self._upload.feed(b"", True)
@@ -279,15 +332,16 @@ class ClientConnection(asyncio.Protocol):
 
     def _forget(self) -> None:
         """Not before its task ends, so that the limit on connections bounds upstream work too."""
+        self._frontend.buffers.forget(self)
         self._frontend.connections.discard(self)
         self._frontend.counters.open_connections = len(self._frontend.connections)
 
-    def _refuse(self, refusal: RefusalError) -> None:
+    def _refuse(self, refusal: RefusalError, linger: bool = True) -> None:
         unread = Request("-", b"", b"-", (), {}, self._peer)
         writer = self._writer_for(unread, perf_counter())
         writer.refuse(refusal)
         writer.record()
-        self._close(linger=True)
+        self._close(linger)
 
     def _close(self, linger: bool = False) -> None:
         """Closing with bytes unread is a reset, which can cost the client its response."""
@@ -321,6 +375,8 @@ class ClientConnection(asyncio.Protocol):
     def abort(self) -> asyncio.Task[None] | None:
         """Break off whatever is going on, and return the task that is to be waited for."""
         self._reset()
+        self._lost = True
+        self._settle_charge()
         self._forget()
         if self._task is not None:
             self._task.cancel()
@@ -328,14 +384,16 @@ class ClientConnection(asyncio.Protocol):
 
     def tick(self, period_s: float) -> None:
         """Enforce the time limits. Counting ticks spares each request a timer."""
-        if self._lost:
-            return
         timeouts, idle_s = self._frontend.settings.timeouts, self._idle_s
         self._idle_s += period_s
-        unsent_bytes = self._transport.get_write_buffer_size()
-        if unsent_bytes != self._unsent_bytes:
-            self._unsent_bytes, self._idle_s = unsent_bytes, 0.0
-        elif unsent_bytes or self._writing_paused:
+        if self._answering is not None and self._has_left(self._answering[0], idle_s):
+            self.abort()
+        if self._lost:
+            return
+        check_every_s = timeouts.idle / _PROGRESS_CHECKS_PER_TIMEOUT
+        if self._has_taken_more(idle_s // check_every_s != self._idle_s // check_every_s):
+            self._idle_s = 0.0
+        elif self._unsent_bytes or self._writing_paused:
             if idle_s >= timeouts.idle:
                 self._reset()
         elif self._state is _READING:
@@ -353,6 +411,32 @@ class ClientConnection(asyncio.Protocol):
         elif self._state is _State.CLOSING and self._task is None and idle_s >= _LINGER_S:
             self._stop_lingering(overdue=idle_s >= timeouts.idle + _LINGER_S)
 
+    def _has_taken_more(self, asks_kernel: bool) -> bool:
+        before = self._unsent_bytes, self._acknowledged_bytes
+        self._unsent_bytes = self._transport.get_write_buffer_size()
+        if asks_kernel:
+            self._acknowledged_bytes = acknowledged_bytes(self._transport)
+        if (self._unsent_bytes, self._acknowledged_bytes) == before:
+            return False
+        if self._charged_bytes:
+            self._frontend.buffers.note_progress(self)
+        return True
+
+    def _has_left(self, writer: ResponseWriter, idle_s: float) -> bool:
+        """Whether the origin is being kept busy for nobody.
+
+        A client that has closed looks just like one that has only stopped sending, until it is
+        sent something and resets the connection.
+        """
+        if idle_s < _GRACE_S or not (self._lost or self._peer_done) or self._writing_paused:
+            return False
+        if self._lost or was_reset(self._transport):
+            return True
+        if not writer.status:
+            writer.send_first_byte()
+            return False
+        return idle_s >= _SILENCE_AFTER_EOF_S
+
     def _stop_lingering(self, overdue: bool) -> None:
         self._held = b""
         if not self._transport.is_closing():
@@ -361,17 +445,3 @@ class ClientConnection(asyncio.Protocol):
             self._reset()
         else:
             skip_close_notify(self._transport)
-
-
-def _peer_of(transport: asyncio.BaseTransport, settings: ProxySettings) -> Peer:
-    # A connection that was reset as it was accepted has no names.
-    remote = (transport.get_extra_info("peername") or ("0.0.0.0",))[0]
-    local = Address(*(transport.get_extra_info("sockname") or settings.listen)[:2])
-    trusted = False
-    if settings.trusted_forwarders:
-        address = ip_address(remote)
-        if isinstance(address, IPv6Address):
-            address = address.ipv4_mapped or address
-        trusted = any(address in network for network in settings.trusted_forwarders)
-    scheme = b"https" if settings.tls else b"http"
-    return Peer(remote, trusted, scheme, str(local).encode(), keyed_fields(settings.trusted_fields))

@@ -25,6 +25,9 @@ class Client(Protocol):
     async def drain(self) -> None:
         """Wait until more may be sent. Raises `ClientGoneError`."""
 
+    def piece_bytes(self) -> int:
+        """How much of a body to send at a time. It is less while memory is short."""
+
     def may_continue(self) -> bool:
         """Whether the connection could take another request after this one."""
 
@@ -37,6 +40,7 @@ class ResponseWriter:
         "_chunked",
         "_name",
         "_recorder",
+        "_sent_ahead",
         "body_bytes",
         "client",
         "complete",
@@ -55,7 +59,7 @@ class ResponseWriter:
         self._name = name
         self._recorder = recorder
         self._arrived_s = arrived_s
-        self._chunked = False
+        self._chunked = self._sent_ahead = False
         self.status = 0
         """0 until the head has been sent."""
         self.result = Result.ERROR
@@ -65,7 +69,15 @@ class ResponseWriter:
     def interim(self, head: Head) -> None:
         if self.request.is_http11 and not self.status:
             lines = field_lines(without(head.fields, _NOT_IN_INTERIM))
-            self.client.send(b"HTTP/1.1 %d %b\r\n%b\r\n" % (head.status, head.reason, lines))
+            rendered = b"HTTP/1.1 %d %b\r\n%b\r\n" % (head.status, head.reason, lines)
+            self.client.send(rendered[self._sent_ahead :])
+            self._sent_ahead = False
+
+    def send_first_byte(self) -> None:
+        """Every response begins alike, so this much can be sent to see if the client is there."""
+        if not (self.status or self._sent_ahead):
+            self._sent_ahead = True
+            self.client.send(b"H")
 
     def start(
         self,
@@ -96,6 +108,8 @@ class ResponseWriter:
             framing += b"Connection: keep-alive\r\n"
         age = b"" if age_s is None else b"Age: %d\r\n" % age_s
         head = b"%b%b\r\n%b%b\r\n" % (rendered_head, cache_status.member(self._name), age, framing)
+        if self._sent_ahead:
+            head = head[1:]
         if sends_body and body:
             self.client.send(head, body)
             self.body_bytes = len(body)

@@ -80,6 +80,14 @@ class RequestReader:
         self.partial_bytes = 0
         """How much has come of a head that is not yet whole."""
 
+    def reconfigure(self, peer: Peer, limit_bytes: int) -> None:
+        self._peer, self._limit = peer, limit_bytes
+        self._parser = self._new_parser()
+
+    @property
+    def unread_bytes(self) -> int:
+        return len(self._unread)
+
     def _new_parser(self) -> HttpRequestParser:
         loop = asyncio.get_running_loop()
         return HttpRequestParser(

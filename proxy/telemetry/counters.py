@@ -60,6 +60,9 @@ class Counters:
     origin_errors: dict[OriginFault, int] = field(
         default_factory=lambda: dict.fromkeys(OriginFault, 0)
     )
+    turned_away: int = 0
+    """Requests for which an upstream's pool had no connection."""
+    shed_clients: int = 0
     retention_s: Histogram = field(default_factory=lambda: Histogram(RETENTION_BOUNDS_S))
     """One value for each write."""
     bypasses: int = 0
@@ -74,6 +77,8 @@ class Counters:
 
     open_connections: int = 0
     pending_fetches: int = 0
+    queued_requests: int = 0
+    buffered_bytes: int = 0
     memory_capacity_bytes: int = 0
     memory_bytes: int = 0
     """With overheads, and with the copies of objects on flash."""

@@ -2,14 +2,16 @@
 
 import asyncio
 from collections.abc import Callable
+from time import monotonic
 from typing import cast
 
 from proxy.http.messages import Head
 from proxy.net.body_pipe import BodyPipe
+from proxy.net.buffers import Buffers
 from proxy.net.framing import FramingError, ResponseReader
 from proxy.net.transports import keep_bytes_while_paused, read_after_error
-from proxy.outcomes import OriginFault
-from proxy.settings import ProxySettings
+from proxy.outcomes import LocalAnswer, OriginFault
+from proxy.settings import Timeouts
 
 OnInterim = Callable[[Head], None]
 _MOST_INTERIM_RESPONSES = 16
@@ -21,10 +23,23 @@ class UpstreamError(Exception):
     def __init__(self, fault: OriginFault, cause: str) -> None:
         super().__init__(cause)
         self.fault = fault
+        self.detail: OriginFault | LocalAnswer = fault
+        """For Cache-Status."""
 
 
 class UnreachedError(UpstreamError):
     """No connection was made, so nothing was sent."""
+
+
+class NoCapacityError(UnreachedError):
+    """This cache had no connection to spare, which is not the upstream's fault.
+
+    The message is a whole sentence.
+    """
+
+    def __init__(self, detail: LocalAnswer, cause: str) -> None:
+        super().__init__(OriginFault.CONNECT, cause)
+        self.detail = detail
 
 
 class UnansweredError(UpstreamError):
@@ -48,6 +63,7 @@ class UpstreamResponse:
     def close(self) -> None:
         if not self.body.ended:
             self._connection.abort()
+        self.body.discard()
 
     def send_into_tunnel(self, source: BodyPipe) -> None:
         self._connection.upload(source, chunked=False)
@@ -56,16 +72,17 @@ class UpstreamResponse:
 class UpstreamConnection(asyncio.Protocol):
     def __init__(
         self,
-        settings: ProxySettings,
+        header_bytes: int,
+        buffers: Buffers,
         on_idle: Callable[["UpstreamConnection"], None],
         on_closed: Callable[["UpstreamConnection", UpstreamError | None], None],
     ) -> None:
         """`on_closed` is given the error, if any, that broke off a body."""
-        self._timeouts = settings.timeouts
+        self._buffers = buffers
         self._is_tls = False
         self._on_idle = on_idle
         self._on_closed = on_closed
-        self._reader = ResponseReader(settings.limits.response_header_size)
+        self._reader = ResponseReader(header_bytes)
         self._transport: asyncio.Transport
         self._writable = asyncio.Event()
         self._writable.set()
@@ -79,9 +96,12 @@ class UpstreamConnection(asyncio.Protocol):
         self._is_tunnel = False
         self._open = True
         self.idle_s = 0.0
+        self.opened_s = monotonic()
+        self.address = ""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self.address = (transport.get_extra_info("peername") or ("",))[0]
         self._is_tls = transport.get_extra_info("sslcontext") is not None
         if self._is_tls:
             keep_bytes_while_paused(transport)
@@ -145,7 +165,7 @@ class UpstreamConnection(asyncio.Protocol):
             head, data = parsed
             if head.status >= 200 or head.status == 101:
                 self._is_tunnel = head.status == 101
-                body = self._body = BodyPipe(self._hold)
+                body = self._body = BodyPipe(self._hold, self._buffers)
                 self._answer = self._on_interim = None
                 answer.set_result(UpstreamResponse(head, self._reader.length, body, self))
                 self._receive_body(body, data)
@@ -187,14 +207,14 @@ class UpstreamConnection(asyncio.Protocol):
             kind = UpstreamError if self._response_begun else UnansweredError
             self._close(kind(OriginFault.PROTOCOL, "it closed the connection without a response"))
 
-    def tick(self, period_s: float) -> None:
+    def tick(self, period_s: float, timeouts: Timeouts) -> None:
         """Count time in which the upstream, and not a slow client, is what holds things up."""
         waits_for_client = self._uploader is not None and self._writable.is_set()
         if (self._body is not None and self._body.full) or (
             waits_for_client and not self._is_tunnel
         ):
             return
-        limit_s = self._timeouts.tunnel if self._is_tunnel else self._timeouts.upstream
+        limit_s = timeouts.tunnel if self._is_tunnel else timeouts.upstream
         if self.idle_s >= limit_s:
             self._close(UpstreamError(OriginFault.TIMEOUT, f"it was silent for {limit_s:g} s"))
         self.idle_s += period_s

@@ -1,8 +1,10 @@
 """Routing: which upstreams serve a name, and failing over among them."""
 
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
 from proxy.clock import SteadyClock
@@ -17,10 +19,9 @@ from proxy.http.messages import Fields, RefusalError, Request
 from proxy.http.urls import SAFE_METHODS, host_of
 from proxy.net.body_pipe import BodyPipe
 from proxy.outcomes import OriginFault
-from proxy.settings import ProxySettings, Route
-from proxy.telemetry.counters import Counters
+from proxy.settings import ProxySettings, Route, Upstream
 from proxy.upstream.connection import OnInterim, UnreachedError, UpstreamError, UpstreamResponse
-from proxy.upstream.pool import Pool
+from proxy.upstream.pool import Pool, PoolParts, client_tls
 
 _IDEMPOTENT_METHODS = SAFE_METHODS | {"PUT", "DELETE"}
 _UNAVAILABLE_STATUSES = frozenset({502, 503, 504})
@@ -37,34 +38,51 @@ class BoundRoute:
     """With their costs, the cheapest first."""
 
 
+_PoolName = tuple[str, Path | None]
+
+
+def _name_of(upstream: Upstream) -> _PoolName:
+    return upstream.url, upstream.ca_file
+
+
 class Router:
-    def __init__(
-        self, settings: ProxySettings, identity: Identity, clock: SteadyClock, counters: Counters
-    ) -> None:
+    def __init__(self, parts: PoolParts, identity: Identity, clock: SteadyClock) -> None:
+        self._parts = parts
         self._identity = identity
         self._clock = clock
-        self._counters = counters
+        self._counters = parts.counters
+        self._pools: dict[_PoolName, Pool] = {}
+        self.reconfigure(parts.settings)
+
+    def reconfigure(self, settings: ProxySettings) -> None:
+        """Raises InputError before anything has changed. Requests under way keep their route."""
+        named = [upstream for route in settings.routes for upstream in route.upstreams]
+        # Of the caps that several routes give one upstream, the lowest comes last and holds.
+        named.sort(key=lambda upstream: upstream.max_connections or math.inf, reverse=True)
+        upstreams = {_name_of(upstream): upstream for upstream in named}
+        contexts = {name: client_tls(upstream) for name, upstream in upstreams.items()}
+        self._parts.settings = settings
+        earlier, self._pools = self._pools, {}
+        for name, upstream in upstreams.items():
+            pool = earlier.get(name) or Pool(upstream, contexts[name], self._parts)
+            pool.configure(contexts[name], upstream.max_connections)
+            self._pools[name] = pool
         self._routes: dict[bytes, list[BoundRoute]] = {}
-        pools: dict[tuple[object, ...], Pool] = {}
         for route in sorted(settings.routes, key=lambda route: -len(route.prefix)):
-            bound = BoundRoute(route, route.prefix.encode(), [])
-            for upstream in sorted(route.upstreams, key=lambda upstream: upstream.cost):
-                name = (upstream.url, upstream.ca_file)
-                if name not in pools:
-                    pools[name] = Pool(upstream, settings, counters)
-                bound.pools.append((pools[name], upstream.cost))
+            cheapest_first = sorted(route.upstreams, key=lambda upstream: upstream.cost)
+            pools = [(self._pools[_name_of(each)], each.cost) for each in cheapest_first]
+            bound = BoundRoute(route, route.prefix.encode(), pools)
             self._routes.setdefault(route.host.encode(), []).append(bound)
-        self._pools = list(pools.values())
         self._wildcards = sorted(
             (host for host in self._routes if host.startswith(b"*")), key=len, reverse=True
         )
 
     def tick(self, period_s: float) -> None:
-        for pool in self._pools:
+        for pool in list(self._parts.pools):
             pool.tick(period_s)
 
     def close(self) -> None:
-        for pool in self._pools:
+        for pool in list(self._parts.pools):
             pool.close()
 
     def route_for(self, request: Request) -> BoundRoute:
@@ -101,6 +119,15 @@ class Router:
             if name == b".." and depth < floor:
                 raise RefusalError(400, "The request's path climbs out of its route.")
 
+    def _is_gathered_first(self, request: Request) -> bool:
+        """An upload is, unless it may be a stream or its client awaits the origin's consent."""
+        settings = self._parts.settings
+        if b"expect" in request.headers:
+            return False
+        if request.body_bytes is None:
+            return settings.buffer_chunked_uploads
+        return request.body_bytes <= settings.limits.buffer_size
+
     async def send(
         self,
         route: BoundRoute,
@@ -111,6 +138,8 @@ class Router:
         on_interim: OnInterim | None = None,
     ) -> UpstreamResponse:
         """The first usable response from the route's upstreams, its head ready for clients."""
+        if body is not None and self._is_gathered_first(request):
+            await body.fill()
         fields = forwarded_fields(request, self._identity, omit)
         fields += extra
         method, target = request.method, request.target

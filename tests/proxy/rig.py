@@ -14,6 +14,7 @@ from policies.registry import build_policy
 from policies.settings import PolicySettings
 from proxy.server import CacheServer
 from proxy.settings import ProxySettings
+from proxy.upstream.addresses import system_look_up
 from tests.support import FakeClock
 
 FRESH = "Cache-Control: max-age=100"
@@ -281,8 +282,9 @@ class Rig:
         accesses = []
         self.stack.callback(device.close)
         journal = settings.pop("purge_journal", None)
+        look_up = settings.pop("look_up", system_look_up)
         server = CacheServer(
-            ProxySettings(**settings), device, policy, self.clock, accesses.append, journal
+            ProxySettings(**settings), device, policy, self.clock, accesses.append, journal, look_up
         )
         await self.stack.enter_async_context(server)
         return Cache(self, server, device, policy, image, accesses)

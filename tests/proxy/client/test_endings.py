@@ -9,18 +9,26 @@ import trustme
 
 from proxy.client.connection import ClientConnection
 from proxy.net.body_pipe import BodyPipe
-from proxy.settings import ProxySettings, Upstream
+from proxy.net.buffers import Buffers
+from proxy.settings import Limits, ProxySettings, Upstream
 from proxy.telemetry.counters import Counters
-from proxy.upstream.pool import Pool
+from proxy.upstream.pool import Pool, PoolParts, client_tls
 from tests.proxy.rig import FRESH, PATIENCE_S, head, request, response, until
 
 UPGRADE = ("Connection: Upgrade", "Upgrade: websocket")
 NEVER = {"drain": 10 * PATIENCE_S}
 
 
+def pool_for(upstream):
+    settings, counters = ProxySettings(routes=[{"upstreams": [upstream]}]), Counters()
+    parts = PoolParts(settings, counters, Buffers(settings.limits, counters))
+    return Pool(upstream, client_tls(upstream), parts)
+
+
 @pytest.mark.parametrize("lines", [["Content-Length: 9"], []], ids=["sized", "unsized"])
 async def test_a_tls_origin_that_closes_while_held_back_loses_no_bytes(rig, monkeypatch, lines):
-    monkeypatch.setattr("proxy.net.body_pipe._HIGH_WATER_BYTES", 0)
+    monkeypatch.setattr("proxy.net.body_pipe.SMALL_PIECE_BYTES", 0)
+    monkeypatch.setattr("proxy.net.buffers.LARGE_PIECE_BYTES", 0)
     authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     authority.issue_cert("localhost").configure_cert(context)
     authority.cert_pem.write_to_path(ca_file := rig.directory / "ca.pem")
@@ -35,7 +43,7 @@ async def test_a_tls_origin_that_closes_while_held_back_loses_no_bytes(rig, monk
 
     origin = await rig.origin(script, tls=context)
     upstream = Upstream(url=origin.url, ca_file=ca_file)
-    pool = Pool(upstream, ProxySettings(routes=[{"upstreams": [upstream]}]), Counters())
+    pool = pool_for(upstream)
     rig.stack.callback(pool.close)
     body = (await pool.send(request(), "GET", True, None, False, None)).body
     assert body.full
@@ -96,9 +104,10 @@ async def test_a_header_left_unfinished_behind_another_request_times_out(rig):
 async def test_a_refusal_is_heard_although_the_origin_then_resets_the_upload(rig):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         upstream = Upstream(url=f"http://127.0.0.1:{listener.getsockname()[1]}")
-        pool = Pool(upstream, ProxySettings(routes=[{"upstreams": [upstream]}]), Counters())
+        pool = pool_for(upstream)
         rig.stack.callback(pool.close)
-        upload, raw = BodyPipe(lambda held: None), request("/", "Content-Length: 99", method="PUT")
+        upload = BodyPipe(lambda held: None, Buffers(Limits(), Counters()))
+        raw = request("/", "Content-Length: 99", method="PUT")
         answer = asyncio.create_task(pool.send(raw, "PUT", False, upload, False, None))
         origin, _ = await asyncio.to_thread(listener.accept)
     with origin:

@@ -167,7 +167,7 @@ async def test_an_object_too_large_to_store_streams_through_in_bounded_memory(ri
         steps = [head(FRESH, f"Content-Length: {count * len(piece)}"), *[piece] * count]
     else:
         steps = [head(FRESH, CHUNKED), *[chunk(piece)] * count, chunk(b"")]
-    _, cache = await rig.pair(steps, limits={"object_size": "1MiB"})
+    _, cache = await rig.pair(steps, limits={"object_size": "1MiB", "buffer_size": "2MiB"})
     tracemalloc.start()
     try:
         client = await cache.begin("/", version="1.0")
