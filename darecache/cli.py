@@ -15,6 +15,7 @@ from policies.base import PolicyError
 
 COMMANDS = (
     "demo",
+    "advise",
     "serve",
     "purge",
     "origin",

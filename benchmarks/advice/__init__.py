@@ -1,0 +1,1 @@
+"""How fast `darecache advise` is, and how true."""

@@ -1,0 +1,104 @@
+"""One way to run a cache: its flags, and what a simulation of it gives."""
+
+from array import array
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from darecache.flags.spelling import image_flags, size_flag
+from flashemu.damage import DamageCurve
+from flashemu.disk.budget import WriteBudget
+from flashemu.ideal import IdealDevice
+from flashemu.nand import NandDevice
+from flashemu.settings import NandSettings
+from loadgen.simulation.preparation import prepare
+from loadgen.simulation.sampling import Sample, Sampler
+from loadgen.simulation.simulator import simulate
+from loadgen.workloads.base import WorkloadWithProgress
+from policies.settings import PolicySettings
+from proxy.service.service import SERVING_DEFAULTS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    capacity_bytes: int
+    curve: DamageCurve
+    policy: str = "lru"
+    memory_bytes: int = 0
+    budget: WriteBudget | None = None
+    endurance_cycles: int | None = None
+    conventional: bool = False
+    """Another cache, which has no emulated device to clean."""
+
+    def flags(self) -> list[str]:
+        """For `serve`, all but the write budget, which is repeated as the user spelled it."""
+        flags = ["--policy", self.policy, "--memory", size_flag(self.memory_bytes)]
+        return flags + image_flags(self.curve, self.capacity_bytes, self.endurance_cycles)
+
+    @property
+    def image_bytes(self) -> int:
+        spec = NandSettings(capacity_bytes=self.capacity_bytes).resolved()
+        return spec.blocks * spec.slot_bytes
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """For the whole log, whatever sample it was taken from."""
+
+    setup: Setup
+    miss_ratio: float
+    byte_miss_ratio: float
+    bytes_written: int
+    """Of objects."""
+    disk_bytes_written: int
+    """With headers, tables and cleaning."""
+
+
+def estimate(
+    setup: Setup, sample: Sample, whole: Sampler, on_requests: Callable[[int], None]
+) -> Estimate:
+    share, trace = sample.share, sample.trace
+    settings = replace(
+        SERVING_DEFAULTS,
+        name=setup.policy,
+        curve=setup.curve,
+        capacity_bytes=max(1, round(share * setup.capacity_bytes)),
+        memory_bytes=round(share * setup.memory_bytes),
+        warm_up_requests=round(share * SERVING_DEFAULTS.warm_up_requests),
+        history_bytes=max(1, round(share * SERVING_DEFAULTS.history_bytes)),
+    )
+    device, settings = _device(setup, settings, share)
+    missed = array("i")
+    watched = WorkloadWithProgress(trace, on_requests)
+    result = simulate(*prepare(watched, settings), device, on_miss=missed.append)
+    misses = float(sample.request_weights[np.frombuffer(missed, np.intc)].sum())
+    return Estimate(
+        setup,
+        min(1.0, misses / whole.requests),
+        min(1.0, result.bytes_missed / share / whole.requested_bytes),
+        round(result.device.bytes_written / share),
+        round(result.device.disk_bytes_written / share),
+    )
+
+
+def _device(
+    setup: Setup, settings: PolicySettings, share: float
+) -> tuple[IdealDevice | NandDevice, PolicySettings]:
+    if setup.conventional:
+        return IdealDevice(setup.curve, settings.capacity_bytes), settings
+    budget = setup.budget and replace(setup.budget, size_bytes=share * setup.budget.size_bytes)
+    device = NandDevice(
+        NandSettings(
+            capacity_bytes=settings.capacity_bytes,
+            curve=setup.curve,
+            endurance_cycles=setup.endurance_cycles,
+            write_budget=budget,
+        )
+    )
+    return device, replace(
+        settings,
+        capacity_bytes=device.capacity_bytes,
+        device_bytes=device.endurance_bytes,
+        write_budget_bytes_per_s=budget.bytes_per_s if budget else None,
+    )

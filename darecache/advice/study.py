@@ -1,0 +1,164 @@
+"""Chooses a capacity, and what to run at it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from darecache.advice.runs import Estimate, Setup, estimate
+from flashemu.damage import DamageCurve
+from flashemu.disk.budget import WriteBudget
+from flashemu.parsing.units import YEAR_S
+from loadgen.simulation.sampling import Sample, Sampler
+from proxy.service.service import default_memory_bytes
+
+ORDINARY_DRIVE = WriteBudget(600e12, 5 * YEAR_S)
+"""What a consumer SSD of 1 TB is usually rated for."""
+HITS_GIVEN_UP, BYTE_HITS_GIVEN_UP = 0.01, 0.03
+"""A size is large enough once the largest does no more than this much better."""
+SMALLEST_ADVISED_BYTES = 64 * 2**20
+_SIZES_PLOTTED = 7
+_EXTRA_ORIGIN_SHARE = 0.1
+"""Policies count a miss as one whatever its size, and may fetch this much more than LRU."""
+_EMULATED_LIFE_S = 10 * YEAR_S
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The most requests to simulate in one run."""
+
+    for_each_size: int = 150_000
+    for_the_advice: int = 1_000_000
+
+
+@dataclass(frozen=True)
+class Point:
+    """The two caches at one capacity, on the same sample."""
+
+    lru: Estimate
+    chosen: Estimate
+    sampled_share: float | None
+    """Of the objects. None if the whole log was simulated."""
+
+    @property
+    def capacity_bytes(self) -> int:
+        return self.lru.setup.capacity_bytes
+
+    @property
+    def misses_more(self) -> bool:
+        return self.chosen.miss_ratio > self.lru.miss_ratio
+
+
+@dataclass(frozen=True)
+class Advice:
+    points: Sequence[Point]
+    """From the smallest capacity to the largest."""
+    advised: Point
+    enough_bytes: int
+    """The size that the log calls for, which is the advised one unless the user fixed another."""
+
+
+@dataclass
+class Study:
+    whole: Sampler
+    span_s: float
+    curve: DamageCurve
+    budget: WriteBudget | None
+    effort: Effort = Effort()
+
+    def advise(self, capacity_bytes: int | None, on_progress: Callable[[float], None]) -> Advice:
+        largest = max(SMALLEST_ADVISED_BYTES, 1 << (self.whole.footprint_bytes - 1).bit_length())
+        sizes = [largest >> step for step in range(_SIZES_PLOTTED)]
+        effort, points = self.effort, {}
+        final_work = min(self.whole.requests, effort.for_the_advice) / effort.for_each_size
+        final_work *= self.whole.requests > effort.for_each_size
+        for done, size_bytes in enumerate(sizes):
+            on_progress(done / (len(sizes) + final_work))
+            points[size_bytes] = self.at(size_bytes, effort.for_each_size)
+            # Where most objects are asked for once, far less than their total is enough.
+            is_last = size_bytes == sizes[-1] > SMALLEST_ADVISED_BYTES
+            if is_last and _is_enough(points[size_bytes], points[largest]):
+                sizes.append(size_bytes // 2)
+        enough_bytes = _enough_bytes(list(points.values()))
+        size_bytes = capacity_bytes or enough_bytes
+        if size_bytes not in points or points[size_bytes].sampled_share:
+            before = len(sizes) / (len(sizes) + final_work)
+            points[size_bytes] = self.at(
+                size_bytes,
+                effort.for_the_advice,
+                lambda done: on_progress(before + (1 - before) * done),
+            )
+        return Advice([points[each] for each in sorted(points)], points[size_bytes], enough_bytes)
+
+    def at(
+        self,
+        capacity_bytes: int,
+        most_requests: int,
+        on_progress: Callable[[float], None] = lambda _: None,
+    ) -> Point:
+        """The first candidate that does as well as LRU, or else the one that comes nearest."""
+        sample = self.whole.sample(capacity_bytes, most_requests)
+        run = self._runner(sample, on_progress)
+        lru = run(Setup(capacity_bytes=capacity_bytes, curve=self.curve, conventional=True))
+        tried = []
+        for setup in self.candidates(lru):
+            tried.append(run(setup))
+            if _is_as_good(tried[-1], lru):
+                chosen = tried[-1]
+                break
+        else:
+            chosen = min(tried, key=lambda e: (max(e.miss_ratio, lru.miss_ratio), e.bytes_written))
+        return Point(lru, chosen, None if sample.is_whole else sample.share)
+
+    def candidates(self, lru: Estimate) -> Iterator[Setup]:
+        plain = replace(
+            lru.setup, conventional=False, budget=self.budget, endurance_cycles=self._cycles(lru)
+        )
+        tiered = replace(plain, memory_bytes=default_memory_bytes(plain.capacity_bytes))
+        yield replace(tiered, policy="dare-auto")
+        yield tiered
+        yield plain
+
+    def _runner(
+        self, sample: Sample, on_progress: Callable[[float], None]
+    ) -> Callable[[Setup], Estimate]:
+        done = 0
+
+        def advance(requests: int) -> None:
+            nonlocal done
+            done += requests
+            on_progress(min(1.0, done / (2 * len(sample.trace.keys))))
+
+        return lambda setup: estimate(setup, sample, self.whole, advance)
+
+    def _cycles(self, lru: Estimate) -> int | None:
+        """An endurance for the emulated device, if it would wear out long before the drive.
+
+        A write budget raises it by itself.
+        """
+        fills = lru.disk_bytes_written / lru.setup.capacity_bytes
+        needed = fills * _EMULATED_LIFE_S / self.span_s
+        if self.budget or needed <= self.curve.rated_cycles:
+            return None
+        return int(10 ** math.ceil(math.log10(needed)))
+
+
+def _is_as_good(ours: Estimate, lru: Estimate) -> bool:
+    return (
+        ours.miss_ratio <= lru.miss_ratio
+        and ours.byte_miss_ratio <= lru.byte_miss_ratio * (1 + _EXTRA_ORIGIN_SHARE)
+        and ours.disk_bytes_written <= lru.disk_bytes_written
+    )
+
+
+def _is_enough(point: Point, largest: Point) -> bool:
+    ours, best = point.chosen, largest.chosen
+    return (
+        ours.miss_ratio <= best.miss_ratio + HITS_GIVEN_UP
+        and ours.byte_miss_ratio <= best.byte_miss_ratio + BYTE_HITS_GIVEN_UP
+    )
+
+
+def _enough_bytes(points: Sequence[Point]) -> int:
+    largest = max(points, key=lambda point: point.capacity_bytes)
+    least = min(point.capacity_bytes for point in points if _is_enough(point, largest))
+    return max(least, SMALLEST_ADVISED_BYTES)
