@@ -5,7 +5,7 @@ import logging
 from policies.classic.lru import Lru
 from policies.settings import PolicySettings
 from proxy.store.content import url_key
-from tests.proxy.rig import FRESH, response
+from tests.proxy.rig import CLOSE, FRESH, head, response
 
 LARGER_THAN_THE_DEVICE = response(FRESH, body=b"x" * 1_500_000)
 
@@ -81,3 +81,25 @@ async def test_a_new_name_does_not_take_the_miss_cause_of_one_with_a_like_key(ri
     await cache.server.purge(purged)
     await cache.get(new)
     assert cache.misses() == {"never_seen": 2}
+
+
+async def test_a_body_cut_short_gives_back_the_room_that_was_made_for_it(rig):
+    size = 400_000
+    cut_short = [head(FRESH, f"Content-Length: {size}") + b"x", CLOSE]
+    _, cache = await rig.pair(
+        lambda asked: cut_short if asked.target == "/cut" else response(FRESH, body=b"x" * size),
+        capacity=2**20,
+    )
+    for target in ("/kept", "/cut", "/next"):
+        await cache.get(target)
+    assert (await cache.get("/kept")).hit
+
+
+async def test_a_purged_body_that_was_lately_read_does_not_come_back(rig):
+    origin, cache = await rig.pair(response(FRESH, body=b"o" * 50_000))
+    assert [(await cache.get()).hit for _ in range(2)] == [False, True]
+    await cache.server.purge("/")
+    origin.script = response(FRESH, body=b"n" * 50_000)
+    await cache.get()
+    answer = await cache.get()
+    assert (answer.hit, answer.body) == (True, b"n" * 50_000)
