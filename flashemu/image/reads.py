@@ -6,6 +6,7 @@ caller is told when to try again.
 """
 
 import ctypes
+import errno
 import mmap
 import os
 from collections import OrderedDict
@@ -22,6 +23,7 @@ from flashemu.records import Extent
 from flashemu.settings import NandSpec
 
 _THREADS = 16
+_SMALL_EXTENT_BYTES = 32 * 1024
 _MOST_LOADED_BYTES = 16 * 2**20
 _PAGE_BYTES = mmap.PAGESIZE
 
@@ -72,6 +74,8 @@ class ExtentReads:
         self._descriptor = descriptor
         self._slots_at, self._slot_bytes = layout.slots_at(spec), spec.slot_bytes
         self._page_cache = PageCache(descriptor, layout.table_at(spec), spec.slot_bytes)
+        self._no_wait: int = getattr(os, "RWF_NOWAIT", 0)
+        self._buffer = memoryview(bytearray(_SMALL_EXTENT_BYTES))
         self._threads = ThreadPoolExecutor(_THREADS, "flash-read")
         self._loads: OrderedDict[Extent, _Load] = OrderedDict()
         """Kept while the page cache lacks them: after a failure, or on ZFS, which has its own.
@@ -87,8 +91,17 @@ class ExtentReads:
         return self._read(*self._place(extent))
 
     def read_if_cached(self, block: int, position: int, size_bytes: int) -> bytes:
-        """As `read`, but it returns nothing sooner than wait."""
+        """As `read`, but it returns too few bytes sooner than wait."""
         at = self._slots_at + block * self._slot_bytes + position
+        if self._no_wait and size_bytes <= len(self._buffer):
+            # For a small extent, the second copy costs less than asking `mincore`.
+            view = self._buffer[:size_bytes]
+            try:
+                return view[: os.preadv(self._descriptor, (view,), at, self._no_wait)].tobytes()
+            except OSError as error:
+                if error.errno == errno.EOPNOTSUPP:
+                    self._no_wait = 0
+                return b""
         return self._read(at, size_bytes) if self._page_cache.holds(at, size_bytes) else b""
 
     def require(self, extents: Iterable[Extent]) -> None:

@@ -2,9 +2,12 @@
 
 import asyncio
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 
-from flashemu.device import CorruptObjectError, PayloadDevice, Writer, WriteRefusedError
+from flashemu.device import ColdReadError, CorruptObjectError, PayloadDevice, Writer, WriteRefusedError
 from proxy.clock import SteadyClock
+from proxy.store.disk_waits import read_part, when_loaded
 from proxy.telemetry.counters import Counters
 
 LARGEST_SINGLE_WRITE_BYTES = 2**20
@@ -32,9 +35,13 @@ class FlashTier:
         return retention_s
 
     def put(self, key: int, meta: bytes, body: bytes, retention_s: float) -> float | None:
-        """The retention that the device granted, or None if it refused."""
+        """The retention that the device granted, or None if it refused.
+
+        Raises `ColdReadError`, with nothing changed, if cleaning must first wait for the disk.
+        """
+        now_s = self._clock.now_s()
         try:
-            retention_s = self._device.put(key, meta, body, retention_s, self._clock.now_s())
+            retention_s = self._device.put(key, meta, body, retention_s, now_s, wait=False)
         except WriteRefusedError:
             self._counters.refused_writes += 1
             return None
@@ -44,16 +51,18 @@ class FlashTier:
     async def write(
         self, key: int, meta: bytes, chunks: Sequence[bytes], retention_s: float
     ) -> float | None:
-        """As `put`, but it yields during a large body, and `cancel` then makes it fail."""
+        """As `put`, but it yields for a large body or for the disk. `cancel` then makes it fail."""
         size_bytes, now_s = sum(map(len, chunks)), self._clock.now_s
         if size_bytes <= LARGEST_SINGLE_WRITE_BYTES:
-            return self.put(key, meta, b"".join(chunks), retention_s)
+            with suppress(ColdReadError):
+                return self.put(key, meta, b"".join(chunks), retention_s)
         writer = None
         try:
             writer = self._device.begin(key, meta, size_bytes, retention_s, now_s())
             self._writers[key] = writer
-            for piece in _pieces(chunks):
-                writer.write(piece, now_s())
+            # The first piece takes the metadata with it, so even an empty body needs one.
+            for piece in _pieces(chunks) if size_bytes else [memoryview(b"")]:
+                await when_loaded(partial(writer.write, piece, now_s(), wait=False))
                 await asyncio.sleep(0)
                 self._device.maintain(now_s())
             writer.commit(now_s())
@@ -71,11 +80,14 @@ class FlashTier:
             writer.abort()
 
     def amend(self, key: int, meta: bytes) -> bool:
-        return self._device.amend(key, meta, self._clock.now_s())
+        try:
+            return self._device.amend(key, meta, self._clock.now_s(), wait=False)
+        except ColdReadError:
+            return False
 
     async def has_body(self, key: int, chunks: Sequence[bytes]) -> bool:
-        """Whether the stored body is this one, byte for byte. Yields only for a large one."""
-        reader = self._device.open(key, self._clock.now_s())
+        """Whether the stored body is this one, byte for byte. Yields as `write` does."""
+        reader = await when_loaded(lambda: self._device.open(key, self._clock.now_s(), wait=False))
         if reader is None:
             return False
         try:
@@ -83,7 +95,7 @@ class FlashTier:
                 return False
             offset = 0
             for piece in _pieces(chunks):
-                if reader.read(offset, len(piece)) != bytes(piece):
+                if await read_part(reader, offset, len(piece)) != bytes(piece):
                     return False
                 offset += len(piece)
                 if reader.size_bytes > LARGEST_SINGLE_WRITE_BYTES:
