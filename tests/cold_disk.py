@@ -27,6 +27,8 @@ class ColdDisk:
             return read(reads, at, size_bytes)
 
         monkeypatch.setattr(ExtentReads, "_read", watched)
+        # Such a read sets the real disk going, which could then finish while the test holds it up.
+        monkeypatch.delattr(os, "RWF_NOWAIT", raising=False)
 
     def drop(self, path):
         if not hasattr(os, "posix_fadvise"):

@@ -9,9 +9,10 @@ The index is in memory. A walk builds it when a purge first needs it, and each w
 """
 
 import asyncio
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
+from itertools import chain, islice
 from time import perf_counter
 from typing import NamedTuple
 
@@ -25,11 +26,13 @@ from proxy.http.tags import invalidated_groups, tags_in
 from proxy.http.urls import SCHEMES, invalidated_targets, site_of
 from proxy.outcomes import MissCause
 from proxy.store.content import ContentStore
+from proxy.store.disk_waits import when_loaded
 from proxy.store.entry import Entry
 from proxy.store.tag_index import TagIndex
 from proxy.telemetry.counters import Counters
 
 _SLICE_S = 0.001
+_KEYS_LOADED_TOGETHER = 16
 _MOST_SITES = 1024
 _PATIENCE_S = {Selector.TAG: 1.0, Selector.GROUP: 0.01}
 """How long the caller waits for the count. A group's caller is a client, who needs none."""
@@ -70,7 +73,6 @@ class Purger:
         self._journal = journal
         self.rules = rules
         self.pending: set[_Purge] = set()
-        self.walking = self.pending
         self.tasks: set[asyncio.Task[None]] = set()
         self._pending_by_name: list[_Purge] = []
         self._pending_by_tag: dict[bytes, list[_Purge]] = {}
@@ -146,17 +148,20 @@ class Purger:
         purge = self._begin(order)
         knows_sites = self._has_walked and len(self._sites) < _MOST_SITES
         if order.selector is Selector.URL and (purge.scope.sites or knows_sites):
-            for site in filter(purge.scope.covers_site, purge.scope.sites or self._sites):
-                for target in purge.scope.targets_on(site):
-                    for entry in self._store.entries_for(site + target):
-                        self._carry_out(purge, entry)
-            self._store.sync_soon()
+            await asyncio.shield(self._spawn(self._purge_url(purge)))
             return Purged(purge.count)
         sweep = self._sweep_in_background(purge)
         await asyncio.wait([sweep], timeout=_PATIENCE_S.get(order.selector))
         if purge in self.pending and not await self._record(purge):
             await asyncio.shield(sweep)
         return Purged(purge.count, purge in self.pending)
+
+    async def _purge_url(self, purge: _Purge) -> None:
+        for site in list(filter(purge.scope.covers_site, purge.scope.sites or self._sites)):
+            for target in purge.scope.targets_on(site):
+                for entry in await when_loaded(partial(self._store.entries_for, site + target)):
+                    self._carry_out(purge, entry)
+        self._store.sync_soon()
 
     def _begin(self, order: PurgeOrder) -> _Purge:
         scope = Scope(order, self.rules)
@@ -243,11 +248,11 @@ class Purger:
 
     async def _visit(self, keys: Iterable[int | None], act: Callable[[Entry], object]) -> None:
         """However many purges are under way, one has one slice of each turn of the loop."""
-        remaining = iter(keys)
+        remaining = self._loaded(iter(keys))
         while True:
             async with self._turn:
                 pause_at_s = perf_counter() + _SLICE_S
-                for key in remaining:
+                async for key in remaining:
                     if key is not None and (entry := self._store.read(key, self._clock.now_s())):
                         act(entry)
                     if perf_counter() >= pause_at_s:
@@ -255,6 +260,12 @@ class Purger:
                 else:
                     return
                 await asyncio.sleep(0)
+
+    async def _loaded(self, keys: Iterator[int | None]) -> AsyncIterator[int | None]:
+        while batch := list(islice(keys, _KEYS_LOADED_TOGETHER)):
+            await self._store.load([key for key in batch if key is not None])
+            for key in batch:
+                yield key
 
     def _note_site(self, entry: Entry) -> None:
         if len(self._sites) < _MOST_SITES:

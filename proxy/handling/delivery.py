@@ -2,7 +2,8 @@
 
 import asyncio
 import secrets
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from typing import cast
 
 from xxhash import xxh3_128
 
@@ -19,10 +20,13 @@ from proxy.http.ranges import Piece, partial, requested_ranges
 from proxy.http.validation import CLIENT_VALIDATORS, is_not_modified, not_modified
 from proxy.outcomes import OriginFault, Result
 from proxy.store.content import LARGEST_INLINE_BYTES, ContentStore
+from proxy.store.disk_waits import read_part
 from proxy.upstream.connection import UpstreamError, UpstreamResponse
 from proxy.upstream.router import Router
 
 _SHAPE_THE_RESPONSE = CLIENT_VALIDATORS | {b"range"}
+
+_ReadPart = Callable[[int, int], Awaitable[bytes]]
 
 
 class Delivery:
@@ -59,17 +63,24 @@ class Delivery:
             if spans is not None and request.method == "GET":
                 head, pieces = partial(head, spans, size_bytes, secrets.token_hex(16).encode())
             status, rendered = head.status, head.render(sum(map(len, pieces)))
-        if (body := entry.body) is not None:
+        body, sent_bytes = entry.body, sum(map(len, pieces))
+        if body is not None and sent_bytes <= LARGEST_INLINE_BYTES:
             parts = (p if isinstance(p, bytes) else body[p.start : p.stop] for p in pieces)
             writer.start(status, rendered, cache_status, result, b"".join(parts), age_s=age_s)
-        elif writer.start(status, rendered, cache_status, result, age_s=age_s):
+        elif not writer.start(status, rendered, cache_status, result, age_s=age_s):
+            return
+        elif body is not None:
+            await _send_pieces(writer, pieces, _parts_in_memory(body))
+        else:
             assert lookup.reader is not None
             sent = xxh3_128()
             try:
-                await _send_pieces(writer, lookup.reader, pieces, sent)
+                await _send_pieces(writer, pieces, _parts_on_flash(lookup.reader, sent))
             except CorruptObjectError:
                 if pieces is whole:
                     await self._finish_from_origin(writer, sent, size_bytes)
+            else:
+                self._store.note_read(entry, sent_bytes)
 
     async def send_shared(
         self, writer: ResponseWriter, waiter: Waiter, shared: SharedResponse, why: Forwarded
@@ -173,18 +184,32 @@ def _send_not_modified(
     return True
 
 
-async def _send_pieces(
-    writer: ResponseWriter, reader: Reader, pieces: list[Piece], sent: xxh3_128
-) -> None:
+def _parts_in_memory(body: bytes) -> _ReadPart:
+    """Views of a body that was verified when it came into memory."""
+
+    async def read(offset: int, length: int) -> bytes:
+        return cast(bytes, memoryview(body)[offset : offset + length])
+
+    return read
+
+
+def _parts_on_flash(reader: Reader, sent: xxh3_128) -> _ReadPart:
+    async def read(offset: int, length: int) -> bytes:
+        part = await read_part(reader, offset, length)
+        sent.update(part)
+        return part
+
+    return read
+
+
+async def _send_pieces(writer: ResponseWriter, pieces: list[Piece], read: _ReadPart) -> None:
     for piece in pieces:
         if isinstance(piece, bytes):
             await writer.write(piece)
             continue
         for offset in piece[::LARGEST_INLINE_BYTES]:
             await writer.client.drain()
-            chunk = reader.read(offset, min(LARGEST_INLINE_BYTES, piece.stop - offset))
-            sent.update(chunk)
-            await writer.write(chunk)
+            await writer.write(await read(offset, min(LARGEST_INLINE_BYTES, piece.stop - offset)))
             # A client that keeps up would otherwise have the loop to itself.
             await asyncio.sleep(0)
     writer.end()

@@ -7,6 +7,7 @@ has no rules of its own: it asks those in `proxy.http`, and leaves any other cas
 from collections.abc import Callable
 from time import perf_counter
 
+from flashemu.device import ColdReadError
 from policies.tiers import Tier
 from proxy.clock import SteadyClock
 from proxy.fetching.purge import Purger
@@ -44,7 +45,9 @@ class FastHitPath:
         }
         self._find = store.find
         self._hit = store.hit
-        self._purges = purger.walking
+        self._read_span = store.read_span
+        self._pending_purges = purger.pending
+        self._apply_purges = purger.apply_pending
         self._now_s = clock.now_s
         self._recorder = recorder
         self._totals = recorder.totals[Result.HIT]
@@ -56,13 +59,15 @@ class FastHitPath:
             not (is_plain or _is_simple(request))
             or not (request.keep_alive and request.is_http11)
             or request.body_bytes != 0
-            or self._purges
             or (self._apply_rules is not None and self._apply_rules(request))
         ):
             return False
         now_s = self._now_s()
-        entry = self._find(request, now_s)
-        if type(entry) is not Entry:
+        try:
+            entry = self._find(request, now_s)
+        except ColdReadError:
+            return False
+        if type(entry) is not Entry or (self._pending_purges and self._apply_purges(entry)):
             return False
         age_s = now_s - entry.age_zero_s
         if not 0 <= age_s < entry.lifetime_s:
@@ -70,7 +75,7 @@ class FastHitPath:
         body: bytes | memoryview | None = entry.body
         if is_plain and body is not None and entry.size_bytes <= LARGEST_INLINE_BYTES:
             status, head = entry.status, entry.rendered_head
-        elif not is_plain and (answer := self._shape(request, entry)):
+        elif not is_plain and (answer := self._shape(request, entry, now_s)):
             status, head, body = answer
         else:
             return False
@@ -86,7 +91,7 @@ class FastHitPath:
             self._recorder.log(request, status, len(body), Result.HIT, arrived_s)
         return True
 
-    def _shape(self, request: Request, entry: Entry) -> _Answer | None:
+    def _shape(self, request: Request, entry: Entry, now_s: float) -> _Answer | None:
         """The answer to a HEAD, a conditional request or a request for a range."""
         prepared: Prepared | None = entry.prepared
         if prepared is None:
@@ -96,16 +101,20 @@ class FastHitPath:
             return 304, prepared.not_modified, b""
         if request.method == "HEAD":
             return entry.status, entry.rendered_head, b""
-        if (body := entry.body) is None:
-            return None
         spans = requested_ranges(headers, prepared.head, size_bytes)
         if spans is None:
-            is_small = size_bytes <= LARGEST_INLINE_BYTES
-            return (entry.status, entry.rendered_head, body) if is_small else None
+            if entry.body is None or size_bytes > LARGEST_INLINE_BYTES:
+                return None
+            return entry.status, entry.rendered_head, entry.body
         if len(spans) != 1 or len(span := spans[0]) > LARGEST_INLINE_BYTES:
             return None
-        head = prepared.one_range % (span.start, span.stop - 1, len(span))
-        return 206, head, memoryview(body)[span.start : span.stop]
+        try:
+            part = self._read_span(entry, span, now_s)
+        except ColdReadError:
+            return None
+        if part is None:
+            return None
+        return 206, prepared.one_range % (span.start, span.stop - 1, len(span)), part
 
 
 def _is_simple(request: Request) -> bool:

@@ -26,6 +26,7 @@ from proxy.http.rules import Rules
 from proxy.http.validation import ORIGIN_PRECONDITIONS
 from proxy.net.body_pipe import BodyPipe
 from proxy.outcomes import KeptOut, LocalAnswer, Result
+from proxy.store.disk_waits import when_loaded
 from proxy.upstream.connection import UpstreamError
 from proxy.upstream.router import Router
 
@@ -74,7 +75,7 @@ class RequestHandler:
         lookup, waits_left = self._finder.begin(request), _MOST_WAITS
         while True:
             try:
-                if use := self._finder.look_up(lookup):
+                if use := await when_loaded(lambda: self._finder.look_up(lookup)):
                     await self._deliver_hit(writer, lookup, use)
                     return
                 if b"only-if-cached" in lookup.directives:

@@ -56,7 +56,10 @@ class Finder:
         return Lookup(request, directives)
 
     def look_up(self, lookup: Lookup) -> Reuse | None:
-        """How the stored response may be used without asking the origin, if it may."""
+        """How the stored response may be used without asking the origin, if it may.
+
+        May raise `ColdReadError`, and can then be repeated.
+        """
         request = lookup.request
         now_s = self._clock.now_s()
         entry = self._store.find(request, now_s)
@@ -73,12 +76,15 @@ class Finder:
         if b"authorization" in request.headers and not freshness.allows_authorized:
             lookup.forwarded = Forwarded.REQUEST
             return None
+        use = reuse(freshness, lookup.directives, now_s)
+        if use is not Reuse.FRESH:
+            # A 304 from the origin will amend it on flash, even if this is a copy in memory.
+            self._store.require([entry.key])
         if entry.body is None:
-            lookup.reader = self._store.open(entry, now_s)
+            lookup.reader = self._store.open(entry, now_s, wait=False)
             if lookup.reader is None:
                 return None
         lookup.entry = entry
-        use = reuse(freshness, lookup.directives, now_s)
         if use in (Reuse.TOO_STALE, Reuse.CLIENT_REFUSES):
             lookup.forwarded = Forwarded.STALE if use is Reuse.TOO_STALE else Forwarded.REQUEST
             return None

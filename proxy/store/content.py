@@ -1,21 +1,29 @@
 """The content store: responses by URL and variant, in memory or on flash, under integer keys.
 
 Callers need not know the tier. A hash is never trusted: each entry holds its whole URL.
+
+No call may keep the event loop waiting for the host's disk. Those that say so raise
+`ColdReadError` instead, and `when_loaded` repeats them. The rest read only what a lookup or `load`
+has just brought into the page cache.
 """
 
+import asyncio
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 from xxhash import xxh3_64_intdigest
 
-from flashemu.device import PayloadDevice, Reader
+from flashemu.device import ColdReadError, CorruptObjectError, PayloadDevice, Reader
 from policies.base import Bypass, Policy
 from policies.tiers import TieredPolicy
 from proxy.clock import SteadyClock
 from proxy.http.messages import Request
 from proxy.http.vary import names_of, variant_of
 from proxy.outcomes import MissCause, NotStored, Stored
+from proxy.store.copier import Copier
+from proxy.store.disk_waits import when_loaded
 from proxy.store.entry import Entry, encode_meta
 from proxy.store.memory_tier import MemoryReader, MemoryTier
 from proxy.store.residency import Candidate, Residency, WritePermit
@@ -58,6 +66,8 @@ class ContentStore:
         self._flash_label = self._residency.flash_label
         # Bound here, since a hit cannot afford a call that only passes it on.
         self.hit = self._residency.hit
+        self._copier = Copier(self, clock)
+        self.note_read = self._copier.note_read
         self.on_write: Callable[[int, bytes, Entry | None], None] = lambda *_: None
         """Told a key, what the origin has newly said of it, and the entry that a 304 renews."""
 
@@ -65,16 +75,19 @@ class ContentStore:
         self._residency.adopt_contents(self._index.add_unread)
 
     async def run_maintenance(self) -> None:
-        await self._residency.run_maintenance()
+        async with asyncio.TaskGroup() as chores:
+            chores.create_task(self._residency.run_maintenance())
+            chores.create_task(self._copier.run())
 
     # Reading.
 
     def find(self, request: Request, now_s: float) -> Entry | VaryMiss | None:
-        """The response that a request selects."""
+        """The response that a request selects. May raise `ColdReadError`."""
         url = request.site + request.target
         key = xxh3_64_intdigest(url) & HASH_MASK
         if (variants := self._varied.get(key)) is not None:
             if variants.unread:
+                self.require(variants.unread)
                 self._read_variants(variants, now_s)
                 return self.find(request, now_s)
             wanted = variant_of(request, variants.names)
@@ -84,7 +97,7 @@ class ContentStore:
         entry = self._in_memory.get(key)
         if entry is None or now_s >= entry.deadline_s:
             self._collect(now_s)
-            entry = self._read_from_flash(key, now_s, LARGEST_INLINE_BYTES)
+            entry = self._read_from_flash(key, now_s, LARGEST_INLINE_BYTES, False)
             if entry is None:
                 return None
             if entry.body is not None and self.wants_copy(entry):
@@ -104,10 +117,17 @@ class ContentStore:
         entry = self._in_memory.get(key)
         if entry is not None and now_s < entry.deadline_s:
             return entry
-        return self._read_from_flash(key, now_s, max_bytes)
+        return self._read_from_flash(key, now_s, max_bytes, True)
 
-    def _read_from_flash(self, key: int, now_s: float, max_bytes: int) -> Entry | None:
-        found = self._device.get(key, now_s, max_bytes)
+    def require(self, keys: Sequence[int]) -> None:
+        """Raises `ColdReadError` unless these entries can be read and amended at once."""
+        self._device.require(keys)
+
+    async def load(self, keys: Sequence[int]) -> None:
+        await when_loaded(lambda: self.require(keys))
+
+    def _read_from_flash(self, key: int, now_s: float, max_bytes: int, wait: bool) -> Entry | None:
+        found = self._device.get(key, now_s, max_bytes, wait)
         if found is None:
             return None
         try:
@@ -130,10 +150,24 @@ class ContentStore:
         if now_s >= self._device.next_loss_s:
             self._residency.collect(now_s)
 
-    def open(self, entry: Entry, now_s: float) -> Reader | None:
+    def open(self, entry: Entry, now_s: float, wait: bool = True) -> Reader | None:
         if entry.body is not None:
             return MemoryReader(entry.meta, entry.body)
-        return self._device.open(entry.key, now_s)
+        return self._device.open(entry.key, now_s, wait)
+
+    def read_span(self, entry: Entry, span: range, now_s: float) -> bytes | memoryview | None:
+        """Part of a body just found, unless it is lost. May raise `ColdReadError`."""
+        if entry.body is not None:
+            return memoryview(entry.body)[span.start : span.stop]
+        if (reader := self.open(entry, now_s, wait=False)) is None:
+            return None
+        with closing(reader):
+            try:
+                part = reader.read(span.start, len(span), wait=False)
+            except CorruptObjectError:
+                return None
+        self.note_read(entry, len(span))
+        return part
 
     def wants_copy(self, entry: Entry) -> bool:
         """Whether memory has a place for a body that is being read from flash."""
@@ -290,17 +324,23 @@ class ContentStore:
         self._device.sync_soon()
 
     def entries_for(self, url: bytes) -> list[Entry]:
-        """Every variant."""
-        now_s = self._clock.now_s()
-        entries = (self.read(key, now_s) for key in self._index.keys(url_key(url)))
+        """Every variant. May raise `ColdReadError`."""
+        now_s, keys = self._clock.now_s(), self._index.keys(url_key(url))
+        self.require(keys)
+        entries = (self.read(key, now_s) for key in keys)
         return [entry for entry in entries if entry is not None and entry.url == url]
 
     def remove_url(self, url: bytes) -> int:
         """Remove every variant, and return how many there were."""
-        entries = self.entries_for(url)
-        for entry in entries:
-            self._residency.remove(entry.key, MissCause.PURGED)
-        return len(entries)
+        try:
+            keys = [entry.key for entry in self.entries_for(url)]
+        except ColdReadError:
+            # Unread, they might be another URL's with the same hash. That would cost one miss.
+            now_s = self._clock.now_s()
+            keys = [key for key in self._index.keys(url_key(url)) if self.holds(key, now_s)]
+        for key in keys:
+            self._residency.remove(key, MissCause.PURGED)
+        return len(keys)
 
 
 def _supersedes(variant: bytes, other: bytes) -> bool:

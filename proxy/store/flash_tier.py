@@ -5,7 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from flashemu.device import ColdReadError, CorruptObjectError, PayloadDevice, Writer, WriteRefusedError
+from flashemu.device import (
+    ColdReadError,
+    CorruptObjectError,
+    PayloadDevice,
+    Writer,
+    WriteRefusedError,
+)
 from proxy.clock import SteadyClock
 from proxy.store.disk_waits import read_part, when_loaded
 from proxy.telemetry.counters import Counters

@@ -9,10 +9,11 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from flashemu.device import Loss, PayloadDevice
+from flashemu.device import ColdReadError, Loss, PayloadDevice
 from policies.base import Bypass
 from policies.tiers import Changes, Evict, Resident, Tier, TieredPolicy
 from proxy.clock import SteadyClock
@@ -311,9 +312,11 @@ class Residency:
         useful_s = entry.freshness.useful_s(self._clock.now_s())
         retention_s = self._flash.retention_for(retention_s, useful_s)
         if len(entry.body) <= LARGEST_SINGLE_WRITE_BYTES:
-            granted_s = self._flash.put(key, entry.meta, entry.body, retention_s)
-            self._end_promotion(key, granted_s is not None)
-        elif len(self._promotions) < _MOST_LARGE_PROMOTIONS:
+            with suppress(ColdReadError):
+                granted_s = self._flash.put(key, entry.meta, entry.body, retention_s)
+                self._end_promotion(key, granted_s is not None)
+                return
+        if len(self._promotions) < _MOST_LARGE_PROMOTIONS:
             self._promotions[key] = asyncio.create_task(self._promote_large(entry, retention_s))
         else:
             self._end_promotion(key, False)

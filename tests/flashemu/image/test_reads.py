@@ -20,7 +20,7 @@ def disk(monkeypatch):
 
 
 @pytest.fixture
-def device(path):
+def device(path, disk):
     with NandDevice(NandSettings(capacity_bytes=4 * MIB, pages_per_block=32), path) as device:
         yield device
 
@@ -80,6 +80,11 @@ def test_cleaning_a_cold_image_waits_for_nothing_and_loses_nothing(device, path,
 
 
 def test_a_file_system_that_keeps_nothing_in_the_page_cache_is_read(device, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+
+    device._medium.reads._no_wait = 8
+    monkeypatch.setattr(os, "preadv", refuse)
     monkeypatch.setattr(PageCache, "holds", lambda *_: False)
     monkeypatch.setattr("flashemu.image.reads._MOST_LOADED_BYTES", 50 * KIB)
     for turn in range(60):
