@@ -14,6 +14,8 @@ from benchmarks.serving.processes import Server
 
 # The default policy, told to take every object, so that it does all its work but refuses nothing.
 KEEP_ALL = ("--miss-price", "1e30", "--warm-up", "2000000000")
+ON_FLASH = (*KEEP_ALL, "--memory", "0")
+"""The memory tier would keep from flash whatever is asked for only once."""
 DIRECT = build_opener(ProxyHandler({}))
 
 

@@ -5,7 +5,7 @@ import random
 import time
 from statistics import median
 
-from benchmarks.serving.bench import KEEP_ALL, Bench, Waits, metric, verdict
+from benchmarks.serving.bench import ON_FLASH, Bench, Waits, metric, verdict
 from benchmarks.serving.clients import fill, open_loop
 from benchmarks.serving.processes import Darecache, Nginx, Server
 
@@ -48,7 +48,7 @@ def cold(bench: Bench) -> bool:
     random.Random(1).shuffle(names)
     batches = [names[start : start + _ASKED] for start in range(0, len(names), _ASKED)]
     met = True
-    for kind in (Nginx(keeps_files_open=False), Darecache((*KEEP_ALL, "--memory", "0"))):
+    for kind in (Nginx(keeps_files_open=False), Darecache(ON_FLASH)):
         with bench.start(kind) as server:
             fill(server, "/4k/", _OBJECTS)
             runs = [_measure(server, batch) for batch in batches[:_ROUNDS]]

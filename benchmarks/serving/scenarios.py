@@ -7,7 +7,7 @@ from statistics import median
 
 from benchmarks.serving.bench import (
     DIRECT,
-    KEEP_ALL,
+    ON_FLASH,
     Bench,
     Waits,
     compare,
@@ -22,8 +22,8 @@ ZIPF_OBJECTS = 10_000
 
 
 def misses(bench: Bench) -> bool:
-    """Every request is for a new 4 KiB object, which is stored."""
-    roomy = Darecache((*KEEP_ALL, "--capacity", "2GiB"))
+    """Every request is for a new 4 KiB object, which is written to flash."""
+    roomy = Darecache((*ON_FLASH, "--capacity", "2GiB"))
     with bench.start_all(Nginx(keeps_files_open=False), Varnish(), roomy) as servers:
         runs = bench.take_turns(servers, lambda number: Load(f"/4k/{number}-", "new"))
         ours = servers["darecache"]
@@ -43,8 +43,8 @@ def latency(bench: Bench) -> bool:
     """Half of peak load on a fixed schedule, scraped each second: all hits, then a full device."""
     met = True
     for title, flags, objects in (
-        ("all hits", KEEP_ALL, ZIPF_OBJECTS),
-        ("evicting and cleaning", (*KEEP_ALL, "--capacity", "32MiB"), 10 * ZIPF_OBJECTS),
+        ("all hits", (), ZIPF_OBJECTS),
+        ("evicting and cleaning", (*ON_FLASH, "--capacity", "32MiB"), 10 * ZIPF_OBJECTS),
     ):
         with bench.start(Darecache(flags)) as server:
             fill(server, "/4k/", ZIPF_OBJECTS)
@@ -68,7 +68,7 @@ def latency(bench: Bench) -> bool:
 
 def connections(bench: Bench) -> bool:
     """5,000 connections, all busy."""
-    with bench.start(Darecache(KEEP_ALL)) as server:
+    with bench.start(Darecache()) as server:
         fill(server, "/4k/", 1)
         run = wrk(server, bench.client_core, 2 * bench.seconds, Load("/4k/"), 5000)
     return verdict(not run.errors, f"5,000 connections: {run.per_s:,.0f}/s, {run.errors} errors")
@@ -97,7 +97,7 @@ def stream(bench: Bench) -> bool:
 
 def scale(bench: Bench) -> bool:
     """Uniform hits on 1,000 objects of 256 bytes and on a million; memory and pauses there."""
-    kind = Darecache((*KEEP_ALL, "--capacity", str(2048 * bench.objects)))
+    kind = Darecache((*ON_FLASH, "--capacity", str(2048 * bench.objects)))
     with bench.start(kind) as few, bench.start(kind) as many:
         fill(many, "/256/", bench.objects)
         fill(few, "/256/", 1000)
@@ -125,7 +125,7 @@ def scale(bench: Bench) -> bool:
 
 def soak(bench: Bench) -> bool:
     """Short-lived new names and popular ones by turns, at full load, on a small device."""
-    flags = (*KEEP_ALL, "--capacity", "32MiB", "--history", "8MiB")
+    flags = (*ON_FLASH, "--capacity", "32MiB", "--history", "8MiB")
     samples = []
     with bench.start(Darecache(flags)) as server:
         for number in range(max(bench.soak_s // (2 * bench.seconds), 4)):

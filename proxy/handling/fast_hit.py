@@ -39,7 +39,7 @@ class FastHitPath:
         recorder: Recorder,
         rules: Rules,
     ) -> None:
-        self._apply_rules = rules.apply if rules else None
+        self._apply_rules = rules.apply_for_lookup if rules else None
         self._endings = {
             tier: hit_template(name, tier) + b"\r\nAge: %d\r\n\r\n" for tier in (None, *Tier)
         }
