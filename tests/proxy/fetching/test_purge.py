@@ -235,7 +235,7 @@ async def test_once_there_is_an_index_a_purge_reads_only_what_it_removes(rig, mo
 
 
 async def test_responses_stored_by_version_1_hit_and_are_purged_by_their_tags(rig):
-    fixture = Path(__file__).with_name("fixtures") / "tagged-v1.flash.gz"
+    fixture = Path(__file__).with_name("fixtures") / "tagged-image-v1.gz"
     (image := rig.directory / "old.flash").write_bytes(gzip.decompress(fixture.read_bytes()))
     _, cache = await rig.pair(response(FRESH), image=image, capacity=2**20)
     targets = ["/key", "/tag", "/group", "/plain"]
