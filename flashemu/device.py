@@ -156,6 +156,12 @@ class CorruptObjectError(Exception):
     """Part of an open object could not be read, or failed its checksum."""
 
 
+class ClockLead(NamedTuple):
+    lead_s: float
+    downtime_unknown: bool
+    """The device was opened at a time before the last that it knew."""
+
+
 class PayloadDevice(Device, Protocol):
     """A device that holds real bytes: a body, and opaque metadata that adds no host damage.
 
@@ -208,6 +214,13 @@ class PayloadDevice(Device, Protocol):
 
     def amend(self, key: int, meta: bytes, now_s: float, wait: bool = True) -> bool:
         """Replace the metadata, leaving the body and the deadline. False if it could not."""
+
+    def hand_over_clock_lead(self) -> ClockLead:
+        """How far device time is ahead of the caller's, after backward steps of its clock.
+
+        From now on the caller adds that to every time that it gives. The times that it keeps in
+        metadata then run on across a restart, as deadlines do.
+        """
 
     def deadline_s(self, key: int) -> float | None: ...
 

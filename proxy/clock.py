@@ -5,13 +5,16 @@ from collections.abc import Callable
 
 
 class SteadyClock:
-    """Follows the wall clock, but carries on from where it was when that is set back."""
+    """Follows the wall clock, but carries on from where it was when that is set back.
+
+    `lead_s` is the sum of such steps in earlier runs.
+    """
 
     __slots__ = ("_latest_s", "_skew_s", "wall_s")
 
-    def __init__(self, wall_s: Callable[[], float]) -> None:
+    def __init__(self, wall_s: Callable[[], float], lead_s: float = 0.0) -> None:
         self.wall_s = wall_s
-        self._skew_s = 0.0
+        self._skew_s = lead_s
         self._latest_s = -math.inf
 
     def now_s(self) -> float:

@@ -74,7 +74,8 @@ class CacheServer:
     ) -> None:
         self._settings = settings
         tls = tls_context(settings.tls) if settings.tls else None
-        self._clock = steady = SteadyClock(clock)
+        lead_s, self._downtime_unknown = device.hand_over_clock_lead()
+        self._clock = steady = SteadyClock(clock, lead_s)
         self.counters = counters = Counters()
         identity = Identity(settings.name.encode(), b"i" + secrets.token_hex(8).encode())
         recorder = Recorder(counters, steady, on_access)
@@ -131,10 +132,23 @@ class CacheServer:
         self.address = Address(*bound.getsockname()[:2])
         self._store.adopt_contents()
         self._purger.start()
+        if self._downtime_unknown:
+            await self._mark_all_stale()
         self._frontend.warn_of_few_files()
         await self._listener.start(bound)
         work = (self._store.run_maintenance(), self._enforce_timeouts())
-        self._periodic_tasks = [asyncio.create_task(each) for each in work]
+        self._periodic_tasks += [asyncio.create_task(each) for each in work]
+
+    async def _mark_all_stale(self) -> None:
+        log.warning("The clock was set back while the cache was down; all that it holds is stale")
+        order = PurgeOrder(Selector.PREFIX, ("/",), soft=True)
+
+        async def purge() -> None:
+            await self._purger.purge(order)
+
+        self._periodic_tasks.append(asyncio.create_task(purge()))
+        # It holds from its first step, and nothing need wait for its walk.
+        await asyncio.sleep(0)
 
     async def purge(self, target: str, host: str | None = None, prefix: bool = False) -> int:
         """Remove for good every response for a target, or under a prefix. Returns how many.

@@ -39,6 +39,8 @@ def serve(
     ] = False,
 ) -> None:
     """Run the caching proxy."""
+    # Log rotation sends this. The access log follows a rotation without being told.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     from loadgen.event_loop import run
     from proxy.service.service import Service
 

@@ -9,7 +9,7 @@ from typing import Self
 
 from xxhash import xxh3_64_intdigest
 
-from flashemu.device import (
+from flashemu.device import ClockLead, (
     ColdReadError,
     DeviceStats,
     Held,
@@ -91,8 +91,10 @@ class NandDevice:
         self._staged: dict[int, StagedWrite] = {}
         self._most_meta_bytes = min(MOST_META_BYTES, spec.slot_bytes)
         self._page_bytes, self._slot_bytes = spec.page_bytes, spec.slot_bytes
+        saved_lead_s = self._totals.clock_lead_s
         if now_s is not None:
             self._ledger.open(self._advance(now_s))
+        self._downtime_unknown = self._totals.clock_lead_s > saved_lead_s
         if medium:
             try:
                 translation.recover(medium, self._totals.clock_s)
@@ -285,6 +287,11 @@ class NandDevice:
         self._translation.expire_due(math.inf if limit is None else limit - len(losses))
         count = len(losses) if limit is None else min(limit, len(losses))
         return [losses.popitem() for _ in range(count)][::-1]
+
+    def hand_over_clock_lead(self) -> ClockLead:
+        # Housekeeping still saves it, as the lead over the wall clock.
+        lead_s, self._totals.clock_lead_s = self._totals.clock_lead_s, 0.0
+        return ClockLead(lead_s, self._downtime_unknown)
 
     def deadline_s(self, key: int) -> float | None:
         stored = self._index.get(key)
