@@ -9,7 +9,8 @@ from typing import Self
 
 from xxhash import xxh3_64_intdigest
 
-from flashemu.device import ClockLead, (
+from flashemu.device import (
+    ClockLead,
     ColdReadError,
     DeviceStats,
     Held,
