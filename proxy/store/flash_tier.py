@@ -47,7 +47,9 @@ class FlashTier:
         """
         now_s = self._clock.now_s()
         try:
-            retention_s = self._device.put(key, meta, body, retention_s, now_s, wait=False)
+            retention_s = self._device.put(
+                key, meta, body, retention_s, now_s, wait=False, keep_old=True
+            )
         except WriteRefusedError:
             self._counters.refused_writes += 1
             return None
@@ -64,7 +66,7 @@ class FlashTier:
                 return self.put(key, meta, b"".join(chunks), retention_s)
         writer = None
         try:
-            writer = self._device.begin(key, meta, size_bytes, retention_s, now_s())
+            writer = self._device.begin(key, meta, size_bytes, retention_s, now_s(), keep_old=True)
             self._writers[key] = writer
             # The first piece takes the metadata with it, so even an empty body needs one.
             for piece in _pieces(chunks) if size_bytes else [memoryview(b"")]:
