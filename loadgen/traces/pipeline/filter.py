@@ -1,5 +1,7 @@
 """The rules for which requests are kept, the same for every text format."""
 
+import itertools
+import operator
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +20,8 @@ from loadgen.traces.text.dates import Dates
 from loadgen.traces.text.fields import Fields, split_request_line
 from loadgen.traces.text.sizes import SizeReader
 from loadgen.traces.text.times import TimeReader
+
+_USUAL_VERSIONS = {" HTTP/1.0", " HTTP/1.1", " HTTP/2.0", " HTTP/3.0"}
 
 
 class Requests(NamedTuple):
@@ -133,12 +137,20 @@ class RequestFilter:
             )
 
     def _split_request_lines(self, fields: Fields) -> Fields:
-        distinct = set(fields.columns[Role.KEY])
-        parts = {line: pair for line in distinct if (pair := split_request_line(line))}
-        fields = self._only(fields, Role.KEY, parts.__contains__, Skip.JUNK_REQUEST)
         lines = fields.columns[Role.KEY]
-        fields = fields.with_column(Role.METHOD, [parts[line][0] for line in lines])
-        return fields.with_column(Role.KEY, [parts[line][1] for line in lines])
+        targets = [
+            line[4:-9].rstrip() if line[:5] == "GET /" and line[-9:] in _USUAL_VERSIONS else ""
+            for line in lines
+        ]
+        methods = ["GET"] * len(lines)
+        for row in itertools.compress(itertools.count(), map(operator.not_, targets)):
+            methods[row], targets[row] = split_request_line(lines[row]) or ("", lines[row])
+        fields = fields.with_column(Role.METHOD, methods).with_column(Role.KEY, targets)
+        if "" not in methods:
+            return fields
+        first = methods.index("")
+        self._report.skip(Skip.JUNK_REQUEST, fields.numbers[first], lines[first], methods.count(""))
+        return fields.where(list(map(bool, methods)))
 
     def _only(
         self, fields: Fields, role: Role, passes: Callable[[str], bool], otherwise: Skip

@@ -13,7 +13,6 @@ _ZONE = r"\s*([a-z]{1,4})?\s*(?:([+-])(\d\d?):?(\d\d)?)?(?: [a-z]{3,4}| \(.*\))?
 _TIME = re.compile(rf"(?<!\d){_CLOCK}{_ZONE}(?: (\d{{4}}))?$", re.IGNORECASE | re.ASCII)
 _TIME_OF_DAY = re.compile(_CLOCK + _ZONE, re.IGNORECASE | re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d)(?![\d/.-])", re.ASCII)
-_LOGGED = re.compile(r"(\d\d/\w{3}/\d{4}:\d\d:\d\d):([0-5]\d(?:\.\d{1,9})?)( [+-]\d{4}|)", re.ASCII)
 _LONGEST_CHARACTERS = 80
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -72,7 +71,6 @@ class Dates:
         self._orders = [order] if order else list(DateOrder)
         self._first: dict[DateOrder, int] = {}
         self._days: dict[str, float] = {}
-        self._minute, self._minute_s = "", math.nan
         self.needed_order = False
 
     def learn(self, texts: Iterable[str]) -> None:
@@ -104,15 +102,6 @@ class Dates:
 
     def read(self, text: str) -> float:
         """Seconds since 1970, or NaN."""
-        if logged := _LOGGED.fullmatch(text):
-            # An access log has millions of these, and sixty share each minute.
-            minute = logged[1] + logged[3]
-            if minute != self._minute:
-                self._minute, self._minute_s = minute, self._read_any(minute)
-            return self._minute_s + float(logged[2])
-        return self._read_any(text)
-
-    def _read_any(self, text: str) -> float:
         text = text.strip("[] \t")
         if len(text) > _LONGEST_CHARACTERS:
             return math.nan

@@ -35,6 +35,7 @@ _EPOCH_UNITS = list(TimeUnit)[1:]
 _EPOCH_RANGE_S = (6e8, 4.2e9)  # 1989 to 2103
 _SPREADSHEET_DAYS = (36_526, 55_000)  # 2000 to 2050, counted from 1900
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0\d|1[012])[0-3]\d(?:[0-2]\d[0-5]\d[0-6]\d(?:\.?\d+)?)?")
+_LOG_TIME = re.compile(r"\d\d/[A-Za-z]{3}/\d{4}:\d\d:\d\d:(\d\d(?:\.\d{1,9})?)(?: [+-]\d{4})?")
 _LARGEST_NUMBER = 1e20  # more than any 64-bit clock shows
 _SAMPLE_ROWS = 2000
 
@@ -59,6 +60,8 @@ class TimeReader:
     def read(self, fields: Fields) -> NDArray[np.float64]:
         """Seconds for each row, NaN where it is unreadable."""
         texts = fields.columns[Role.TIME]
+        if self._kind is _Kind.CALENDAR and (logged := self._read_log_times(texts)) is not None:
+            return logged
         numbers = self._numbers(texts, fields.layout.comma_separated)
         if self._kind is None:
             self._kind = self._choose_kind(fields, numbers[:_SAMPLE_ROWS])
@@ -148,6 +151,27 @@ class TimeReader:
         if unit is not TimeUnit.SECONDS:
             self._report.remark(f"times are read as {self._unit.name.lower()} (see --time-unit)")
         return _Kind.ELAPSED
+
+    def _read_log_times(self, texts: Sequence[str]) -> NDArray[np.float64] | None:
+        """The quick way for `31/Jan/2024:23:59:59 +0100`, which reads each minute once."""
+        first = _LOG_TIME.fullmatch(texts[0])
+        if not first or set(map(len, texts)) != {len(texts[0])}:
+            return None
+        text = "".join(texts).encode("ascii", "replace")
+        codes = np.frombuffer(text, np.uint8).reshape(len(texts), -1)
+        places = [place for place in range(*first.span(1)) if texts[0][place] != "."]
+        digits = codes[:, places] - ord("0")
+        if digits.max() > 9 or digits[:, 0].max() > 5:
+            return None
+        rest = np.delete(codes, places, axis=1)
+        starts_minute = np.r_[True, (rest[1:] != rest[:-1]).any(axis=1)]
+        minutes = [texts[row] for row in np.flatnonzero(starts_minute).tolist()]
+        if not all(map(_LOG_TIME.fullmatch, minutes)):
+            return None
+        start, stop = first.span(1)
+        minutes_s = _each(self._dates.read, [f"{each[:start]}00{each[stop:]}" for each in minutes])
+        seconds = (digits @ 10 ** np.arange(len(places))[::-1]) / 10 ** (len(places) - 2)
+        return np.asarray(minutes_s[np.cumsum(starts_minute) - 1] + seconds)
 
     def _read_dates(self, texts: Sequence[str], fields: Fields) -> NDArray[np.float64]:
         try:

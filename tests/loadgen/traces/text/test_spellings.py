@@ -227,3 +227,13 @@ def test_a_damaged_file_is_refused_or_fully_accounted_for(tmp_path):
         skipped = sum(count for count, _ in skips(trace).values())
         assert trace.report.lines == len(requests_of(trace)) + skipped, data
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize("spelling", ["%S +0130", "%S.250"])
+def test_later_batches_of_log_times_read_as_the_first_does(tmp_path, monkeypatch, spelling):
+    monkeypatch.setattr(source, "CHUNK_BYTES", 2048)
+    times_s = range(0, 2600 * 37, 37)
+    stamps = [moment(time_s, f"%d/%b/%Y:%H:%M:{spelling}") for time_s in times_s]
+    stamps[2500] = stamps[2500][:18] + "7x" + stamps[2500][20:]
+    trace = read(tmp_path, "time,key\n" + "".join(f"{stamp},a\n" for stamp in stamps))
+    assert [each[0] for each in requests_of(trace)] == [*times_s[:2500], *times_s[2501:]]
