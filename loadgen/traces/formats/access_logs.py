@@ -47,7 +47,7 @@ HAPROXY = [
     LinePattern(
         re.compile(
             r"[^[]*+(?:\[\d++\][^[]*+)?\[(?P<time>\d\d/\w++/[\d:.]++)\] \S++ \S++ [-+\d/]++ "
-            r"-?(?P<status>\d++) \+?(?P<size>\d++) \S++ \S++ \S{4} [+\d/]++ [\d/]++ "
+            r"-?(?P<status>\d++) \+?(?P<size>\d++) .{3,600}? \S{4} [+\d/]++ [\d/]++ "
             rf'{_CAPTURES}"(?P<key>[^"]*+)"'
         ),
         request_lines=True,

@@ -40,6 +40,9 @@ _LABELLED_HOST = re.compile(
 )
 _FIELD = r'(?:"(?:[^"\\]++|\\.)*+"|\[[^]]*+\]|(?:\S++(?<=,) )*+\S++)'
 _NEXT_FIELD = re.compile(rf"\s*+({_FIELD})")
+_REFERRER = re.compile(r'"(?:-?"|\w++://)')
+# In the user's place, `jane.doe` is a person.
+_PUBLIC_DOMAIN = re.compile(r"^www\.|^[^@]*\.(?:com|org|net|edu|gov)$")
 _ADDRESS = re.compile(r"[\d.]++,?|[\da-f]*+:[\da-f:.]++,?")
 
 
@@ -117,9 +120,12 @@ def _added_fields(line: str, time: str) -> dict[int, str]:
     at = fields.index(f"[{time}]")
     addresses = [index for index in range(at) if _ADDRESS.fullmatch(fields[index].split()[0])]
     client = addresses[0] if addresses else max(0, at - 3)
-    others = {client, client + 2}
+    others = {client}
+    if not _PUBLIC_DOMAIN.search(" ".join(fields[client + 2 : client + 3])):
+        others.add(client + 2)
     request = next((i for i in range(at + 1, len(fields)) if " /" in fields[i]), at)
-    after_size = fields[request + 3 : request + 5]
-    if len(after_size) == 2 and all(field.startswith('"') for field in after_size):
+    after_size = [field for field in fields[request + 3 : request + 6] if field.startswith('"')]
+    referrer_is_second = len(after_size) == 3 and _REFERRER.match(after_size[1])
+    if len(after_size) > 1 and fields[request + 3] == after_size[0] and not referrer_is_second:
         others |= {request + 3, request + 4}
     return {i: field.strip('"[]') for i, field in enumerate(fields) if i not in others}

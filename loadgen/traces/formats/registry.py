@@ -143,8 +143,7 @@ def _peel(texts: Sequence[str], options: TraceOptions, most: int) -> tuple[int, 
         inside, inner_wrappers = _peel(pieces, options, most - 1)
         certain = 2 * sum(map(bool, map(wrapper.is_certain, texts))) > len(pieces)
         # The positions in --columns count from the start of the line as the user sees it.
-        if certain and (wrapper.is_json or not options.columns):
-            return inside, [wrapper, *inner_wrappers]
-        if inside and (inside >= known or wrapper.is_json):
+        certain &= wrapper.is_json or not options.columns
+        if (certain or inside) and (inside >= known or wrapper.is_json):
             return inside, [wrapper, *inner_wrappers]
     return known, []

@@ -42,7 +42,7 @@ def local(time_s):
 def haproxy(time_s, key, size, captures=""):
     return (
         f"203.0.113.9:41 [{moment(time_s, '%d/%b/%Y:%H:%M:%S.250')}] in~ web/a 3/0/-1/8/+11 200 "
-        f'{size} - sid=1 --NI 7/7/2/1/0 0/0 {captures}"GET {key} HTTP/1.1"'
+        f'{size} sid=a b - --NI 7/7/2/1/0 0/0 {captures}"GET {key} HTTP/1.1"'
     )
 
 

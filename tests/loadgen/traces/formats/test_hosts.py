@@ -21,6 +21,7 @@ PLACES = {
     "quoted after the time": lambda host: LINE.replace("] ", f'] "{host}" '),
     "after the size": lambda host: f"{common(0, '/', 5)} {host}",
     "before the referrer": lambda host: LINE.replace(" 5 ", f" 5 {host} "),
+    "quoted before the referrer": lambda host: LINE.replace(" 5 ", f' 5 "{host}" '),
     "last": lambda host: f'{LINE} "10.0.0.1, 10.0.0.2" 0.003 "{host}"',
     "labelled": lambda host: f'{LINE} up=web.lan:80 host="{host}" rt=0.1',
     "first, under syslog": lambda host: f"Jun  1 08:00:00 edge.lan nginx: {host} {LINE}",
@@ -49,6 +50,10 @@ def test_sites_are_told_apart_wherever_the_host_stands(tmp_path, place):
 )
 def test_other_names_are_not_taken_for_the_site(tmp_path, spelled):
     assert names(tmp_path, spelled) == ["/"]
+
+
+def test_a_plain_domain_in_the_users_place_is_the_site(tmp_path):
+    assert len(names(tmp_path, lambda host: LINE.replace(" - - ", f" - www.{host} "))) == 2
 
 
 def test_the_host_can_be_named_or_denied(tmp_path):

@@ -86,6 +86,12 @@ def test_positions_count_from_the_start_of_a_syslog_line(tmp_path):
     assert requests_of(read(tmp_path, text, columns=columns)) == [(0, "/a", 5), (3, "/b", 6)]
 
 
+def test_a_format_string_may_describe_the_prefix_itself(tmp_path):
+    text = f"{NOW} edge nginx: /a 5\n"
+    trace = read(tmp_path, text, template="$time_iso8601 $hostname nginx: $uri $bytes_sent")
+    assert requests_of(trace) == [(0, "/a", 5)]
+
+
 def test_an_unknown_format_in_a_wrapper_is_refused_with_the_inner_line(tmp_path):
     message = refusal(tmp_path, wrapped("docker", "served /a to someone quickly\n" * 3))
     assert "'served /a to someone quickly'" in message
