@@ -98,7 +98,8 @@ class NandSettings:
             page_bytes=page_bytes,
             pages_per_block=max(1, block_bytes // page_bytes),
             over_provisioning=0.5,
-            metadata_space=0.375,
+            # Either way a slot is whole pages of the host, which a slot astride them would waste.
+            metadata_space=0.5 if block_bytes == 16 * _KIB else 0.375,
             cleaning=Cleaning.COST_BENEFIT,
             retention_levels_s=(),
             endurance_cycles=curve.rated_cycles,

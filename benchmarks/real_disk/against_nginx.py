@@ -166,5 +166,6 @@ def _darecache(
                 memory_bytes=announced["memory_bytes"],
             )
         finally:
-            serve.terminate()
+            # A stop would save learned state, after the count was taken and only to be deleted.
+            serve.kill()
             os.close(descriptor)

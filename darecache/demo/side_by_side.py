@@ -32,6 +32,7 @@ class Outcome:
     tally: Tally
     bytes_written: float
     damage: float
+    span_s: float
     life_s: float
 
 
@@ -62,8 +63,9 @@ class SideBySide:
             tally = run(replay(self.trace, ReplayOptions(addresses["listen"]), watcher))
             totals = metric_totals(addresses["admin"])
         written, damage = totals["darecache_written_bytes_total"], totals["darecache_damage_total"]
-        life_s = self.curve.life_s(damage / tally.elapsed_s, self._device_bytes)
-        return Outcome(label, tally, written, damage, life_s)
+        span_s = float(self.trace.times_s[-1])
+        life_s = self.curve.life_s(damage / span_s, self._device_bytes)
+        return Outcome(label, tally, written, damage, span_s, life_s)
 
     @property
     def _device_bytes(self) -> int:

@@ -21,8 +21,8 @@ def print_real_disk(ours: DiskOutcome, lru: DiskOutcome) -> None:
         )
         for each in (ours, lru)
     ]
-    headers = ("policy", "miss ratio", "to the disk", "emulated wear", "life")
-    print_table(rows, headers, f"\n1. The real disk ({ours.curve} curve)")
+    headers = ("policy", "miss ratio", "to the disk", "wear", "life")
+    print_table(rows, headers, f"\n1. The real disk, and emulated wear on the {ours.curve} curve")
     print(
         f"LRU sent the disk {lru.disk_bytes_written / ours.disk_bytes_written:.1f}× the bytes that "
         f"darecache did, headers and bookkeeping included.\ndarecache had its default memory "
@@ -37,12 +37,12 @@ def print_model(outcomes: Sequence[Outcome], curve: str) -> None:
         (
             each.label,
             f"{each.tally.miss_ratio:.3f}",
-            format_daily_bytes(per_day(each.bytes_written, each.tally.elapsed_s)),
+            format_daily_bytes(per_day(each.bytes_written, each.span_s)),
             format_wear(each.life_s),
         )
         for each in outcomes
     ]
-    headers = ("policy", "miss ratio", "written", "emulated wear")
+    headers = ("policy", "miss ratio", "written", "wear")
     print_table(rows, headers, f"\n2. The paper's model ({curve} curve, no memory tier)")
     ratio = tuned.damage / dare.damage if dare.damage else math.nan
     if math.isfinite(ratio):

@@ -12,7 +12,6 @@ import dataclasses
 import os
 import sys
 import threading
-from array import array
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +21,7 @@ import numpy as np
 from flashemu.disk.pages import PAGE_BYTES, DirtyPages, whole_pages
 from flashemu.image import layout
 from flashemu.image.file import advise, claim, read_state, write_all
+from flashemu.image.free_entries import FreeEntries
 from flashemu.image.reads import ExtentReads
 from flashemu.image.table import Table, read_table
 from flashemu.records import BlockRecord, Extent, Totals, checksum_of
@@ -59,8 +59,7 @@ class Medium:
         """A crash forgets the wear of at most so many bytes, and costs the budget as many."""
         self._saved_totals = dataclasses.replace(self.totals)
         self._sequence = self.saved.checkpoint.sequence
-        self._entries = 0
-        self._free_entries = array("I")
+        self._free_entries = FreeEntries(np.zeros(0, np.bool_))
         self._uncleared: list[int] = []
         self._syncing: threading.Thread | None = None
 
@@ -74,7 +73,7 @@ class Medium:
 
     @property
     def table_bytes(self) -> int:
-        return whole_pages(self._entries * layout.ENTRY_BYTES)
+        return whole_pages(self._free_entries.table_entries * layout.ENTRY_BYTES)
 
     def recover(self, now_s: float) -> Table:
         """Read the table, and clear whatever in it is expired, damaged or left over."""
@@ -86,8 +85,7 @@ class Medium:
         table.entries[stale] = 0
         for start in (np.unique(stale // _CLEARED_TOGETHER) * _CLEARED_TOGETHER).tolist():
             self._write_entries(start, table.entries[start : start + _CLEARED_TOGETHER].tobytes())
-        self._entries = len(table.entries)
-        self._free_entries.frombytes(np.flatnonzero(~table.live)[::-1].astype(np.uint32).tobytes())
+        self._free_entries = FreeEntries(table.live)
         return table
 
     def read(self, extent: Extent) -> tuple[bytes, bytes] | None:
@@ -124,10 +122,7 @@ class Medium:
         self._write(data[last_page_at - at :].ljust(PAGE_BYTES, b"\0"), last_page_at)
 
     def take_entry(self) -> int:
-        if self._free_entries:
-            return self._free_entries.pop()
-        self._entries += 1
-        return self._entries - 1
+        return self._free_entries.take()
 
     def map(self, entry: int, record: bytes) -> None:
         # While an old entry cannot be cleared, a new one for its key could later be trimmed and
@@ -148,7 +143,7 @@ class Medium:
             if self._table_at + entry * layout.ENTRY_BYTES < os.fstat(self._descriptor).st_size:
                 self._uncleared.append(entry)
                 return
-        self._free_entries.append(entry)
+        self._free_entries.release(entry)
 
     def checkpoint(
         self, blocks: Iterable[tuple[int, BlockRecord]], totals: Totals, closed: bool = False
@@ -229,7 +224,7 @@ class Medium:
     def clear_removed(self) -> None:
         while self._uncleared:
             self._write_entries(self._uncleared[-1], layout.EMPTY_ENTRY)
-            self._free_entries.append(self._uncleared.pop())
+            self._free_entries.release(self._uncleared.pop())
 
     def _write_entries(self, first: int, data: bytes) -> None:
         self._write(data, self._table_at + first * layout.ENTRY_BYTES)
