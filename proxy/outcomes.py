@@ -18,6 +18,8 @@ class Result(StrEnum):
     """A cacheable response from the origin, whether or not the policy then stored it."""
     COLLAPSED = "collapsed"
     """From a fetch that another request began."""
+    PARTIAL = "partial"
+    """A sliced response, some of it from the store. Its bytes count as those of hits and misses."""
     PASS = "pass"
     """From the origin, and not cacheable."""
     ERROR = "error"
@@ -52,8 +54,6 @@ class NotStored(Enum):
 
     HEAD = "head"
     PARTIAL = "partial"
-    FILLING = "filling"
-    """A 206, whose whole is now being fetched for the store."""
     TOO_LARGE = "too-large"
     FETCH_MEMORY = "fetch-memory"
     LENGTH_UNKNOWN = "length-unknown"

@@ -23,10 +23,13 @@ from proxy.fetching.purge import Purged, Purger
 from proxy.fetching.purge_journal import PurgeJournal
 from proxy.fetching.purge_order import PurgeOrder, Selector
 from proxy.fetching.shared_body import MemoryBudget
+from proxy.fetching.slices.eligibility import Eligibility
+from proxy.fetching.slices.slicer import Slicer
 from proxy.handling.delivery import Delivery
 from proxy.handling.fast_hit import FastHitPath
 from proxy.handling.handler import RequestHandler
 from proxy.handling.lookup import Finder
+from proxy.handling.sliced_delivery import SlicedDelivery
 from proxy.http.forwarding import Identity
 from proxy.http.rules import Rules
 from proxy.http.storing import StoringRules
@@ -87,6 +90,9 @@ class CacheServer:
         journal = PurgeJournal(purge_journal) if purge_journal else None
         storing = _storing_rules(settings, rules)
         purger = Purger(store, in_flight, steady, counters, rules, journal)
+        eligibility = Eligibility(settings, steady)
+        memory = MemoryBudget(settings.limits.fetch_memory)
+        slicer = self._slicer = Slicer(store.slices, router, eligibility, memory, storing, steady)
         fetcher = Fetcher(
             FetchParts(
                 router,
@@ -94,9 +100,10 @@ class CacheServer:
                 in_flight,
                 HitForPass(steady),
                 storing,
-                MemoryBudget(settings.limits.fetch_memory),
+                memory,
                 steady,
-                settings.limits.object_size,
+                eligibility,
+                slicer,
             )
         )
         handler = RequestHandler(
@@ -105,7 +112,7 @@ class CacheServer:
             router,
             fetcher,
             purger,
-            Delivery(store, router, steady),
+            Delivery(store, SlicedDelivery(store.slices, slicer), router, steady),
         )
         hits = FastHitPath(identity.name, store, purger, steady, recorder, rules)
         self._frontend = Frontend(settings, hits, handler.answer, recorder, counters, buffers)
@@ -175,10 +182,11 @@ class CacheServer:
         finally:
             answering = [connection.abort() for connection in list(frontend.connections)]
             tasks = [*filter(None, answering), *self._fetcher.tasks, *self._periodic_tasks]
-            tasks += self._purger.tasks
+            tasks += [*self._purger.tasks, *self._slicer.tasks]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+            self._slicer.close()
             self._router.close()
             # Transports close their sockets on the loop's next turn.
             await asyncio.sleep(0)

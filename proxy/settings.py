@@ -22,6 +22,7 @@ from pydantic import (
 
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import parse_duration, parse_size
+from flashemu.slicing import DEFAULT_SLICE_BYTES, parse_slice_size
 
 MOST_VARIANTS = 64
 NEVER_STORED_STATUSES = frozenset({206, 304, 401, 407, 412, 416, 428, 429, 431, 511})
@@ -222,8 +223,8 @@ class Tls(Section):
 class Limits(Section):
     request_header_size: Annotated[Size, Field(ge=1024, le=2**20)] = 32 * 1024
     response_header_size: Annotated[Size, Field(ge=1024, le=2**20)] = 64 * 1024
-    object_size: Annotated[Size, Field(gt=0)] = 32 * 2**20
-    """A larger body streams through without being stored."""
+    object_size: Annotated[Size, Field(gt=0)] | None = None
+    """A larger body streams through unstored. None is no limit in slices, and 32 MiB whole."""
     fetch_memory: Annotated[Size, Field(gt=0)] = 256 * 2**20
     """For all the bodies on their way to flash. Past it, responses stream through."""
     variants: int = Field(default=16, ge=1, le=MOST_VARIANTS)
@@ -282,6 +283,8 @@ class ProxySettings(Section):
     """Peers whose X-Forwarded-For, X-Forwarded-Proto and X-Real-IP are believed."""
     trusted_fields: tuple[Annotated[str, AfterValidator(_trusted_field)], ...] = ()
     """Further fields that those peers alone may pass on. Stored responses vary on them."""
+    slice_size: Annotated[int, BeforeValidator(parse_slice_size)] = DEFAULT_SLICE_BYTES
+    """Large objects are fetched and stored in slices of this size. 0 keeps every object whole."""
     limits: Limits = Limits()
     timeouts: Timeouts = Timeouts()
 

@@ -49,6 +49,10 @@ class ServingFlags:
     preserve_host: Annotated[
         bool | None, typer.Option(help="Send the client's Host to --origin, not the origin's own.")
     ] = None
+    slice_size: Annotated[
+        str | None,
+        _option("SIZE", "Cut large objects into slices of this size (1MiB); 0 for none."),
+    ] = None
     access_log: Annotated[
         Path | None, _option("FILE", "Append a line a request, which `compare` can read.")
     ] = None

@@ -68,15 +68,6 @@ class Admission:
         self._rendered_head = self._head.render(size_bytes, NOT_STORED_FIELDS)
         self.report_requests(0)
 
-    def inherit(self, permit: WritePermit) -> bool:
-        """Use the permit that a request for a part earned. False if it is for another body."""
-        if (permit.size_bytes, permit.variant) != (self.size_bytes, self.variant):
-            self._store.abandon(permit)
-            return False
-        if self.verdict is not NotStored.PURGED:
-            self.permit, self.verdict = permit, permit.verdict
-        return True
-
     def report_requests(self, count: int) -> None:
         self._unreported += count
         if self.size_bytes is None or self.verdict is NotStored.PURGED:

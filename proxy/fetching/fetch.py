@@ -4,9 +4,10 @@ A fetch runs as a task of its own, so it does not depend on the client that bega
 
     stage       what happens                                who owns the upstream's response
     asking      the request goes out, with the validators   nobody yet; waiters join, untold
-                of a stale copy if there is one
+                of a stale copy. A 304 ends the fetch here
     deciding    the head has come, and every waiter is      the fetch, unless the response is
-                told its outcome at once                    private: then the first waiter
+                told its outcome at once. A private or      private (the first waiter) or sliced
+                sliced response ends the fetch here         (a download of the slicer's)
     sharing     the body is read into the shared body,      the fetch, unless the body overflows:
                 and waiters may still join                  then the first waiter
     finished    the body has been written, or given up      nobody: it has been closed
@@ -17,16 +18,20 @@ write permit belongs to the admission, and the fetch gives it back if it finishe
 
 import asyncio
 import logging
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 
 from proxy.clock import SteadyClock
 from proxy.fetching.admission import Admission
+from proxy.fetching.exchange import Exchange, FetchRequest
 from proxy.fetching.hit_for_pass import HitForPass
 from proxy.fetching.in_flight import InFlightTable, shared_name
 from proxy.fetching.shared_body import BodyEnd, MemoryBudget, SharedBody
+from proxy.fetching.slices.eligibility import Eligibility
+from proxy.fetching.slices.origin import Arriving
+from proxy.fetching.slices.slicer import Slicer
 from proxy.fetching.waiters import (
     FetchAgain,
     FetchFailed,
@@ -34,28 +39,28 @@ from proxy.fetching.waiters import (
     PrivateResponse,
     Revalidated,
     SharedResponse,
+    SlicedResponse,
     Waiter,
     Waiters,
 )
 from proxy.http.cache_status import Detail
 from proxy.http.directives import request_directives
-from proxy.http.messages import Fields, Head, Request, without
-from proxy.http.ranges import RANGE_FIELDS, complete_length
+from proxy.http.messages import Head, Request, without
+from proxy.http.parts import Part, head_of_whole, part_of
 from proxy.http.reuse import ERROR_STATUSES, usable_on_error
 from proxy.http.storing import Arrival, Freshness, StoringRules, Unstorable
 from proxy.http.tags import Tags, tags_in, tags_of
-from proxy.http.validation import CLIENT_VALIDATORS, confirms, updated, validators
+from proxy.http.validation import confirms, updated, validators
 from proxy.http.vary import names_of, selects, variant_of, vary_names
-from proxy.outcomes import KeptOut, MissCause, NotStored, OriginFault, Result
+from proxy.outcomes import KeptOut, MissCause, NotStored, OriginFault
 from proxy.store.content import ContentStore
 from proxy.store.entry import NOT_STORED_FIELDS, Entry, encode_meta
-from proxy.store.residency import WritePermit
-from proxy.upstream.connection import OnInterim, UpstreamError, UpstreamResponse
-from proxy.upstream.router import BoundRoute, Router
+from proxy.store.manifest import Manifest
+from proxy.upstream.connection import UpstreamError, UpstreamResponse
+from proxy.upstream.router import Router
 
 log = logging.getLogger("darecache.proxy")
 
-WHOLE_AND_UNCONDITIONAL = CLIENT_VALIDATORS | RANGE_FIELDS
 _WAIT_FOR_LENGTH_S = 0.02
 _WAIT_FOR_LENGTH_BYTES = 256 * 1024
 
@@ -71,21 +76,8 @@ class FetchParts:
     storing: StoringRules
     memory: MemoryBudget
     clock: SteadyClock
-    largest_object_bytes: int
-
-
-@dataclass(slots=True)
-class FetchRequest:
-    route: BoundRoute
-    request: Request
-    stale: Entry | None
-    variant: bytes | None = None
-    """Others may join under this variant. None keeps the fetch to one request."""
-    omit: Collection[bytes] = ()
-    """Fields of the request that do not go upstream."""
-    on_interim: OnInterim | None = None
-    permit: WritePermit | None = None
-    """Granted beforehand, to a request for a part."""
+    eligibility: Eligibility
+    slicer: Slicer
 
 
 class Fetch:
@@ -95,8 +87,8 @@ class Fetch:
         self._request = request = wanted.request
         self._stale = wanted.stale
         self._body = SharedBody(parts.memory)
-        self._waiters = Waiters(self._body)
-        self._response: UpstreamResponse | None = None
+        self._waiters = Waiters(self._body.release)
+        self._exchange = Exchange(parts.router, parts.eligibility, wanted)
         self._shared: SharedResponse | None = None
         self._purged = False
         self._purged_tags: list[Tags] = []
@@ -105,8 +97,6 @@ class Fetch:
         self.url = request.url
         variant = wanted.variant
         self.collapse_key = None if variant is None else (shared_name(request), variant)
-        self.follow_up: FetchRequest | None = None
-        """To be started when this one has run."""
 
     def join(self, request: Request, stale: Entry | None) -> Waiter:
         waiter = self._waiters.add(request, stale, is_first=request is self._request)
@@ -126,8 +116,6 @@ class Fetch:
         self._purged = True
         if self._shared is not None:
             self._shared.admission.withdraw(NotStored.PURGED)
-        if self._wanted.permit is not None:
-            self._parts.store.abandon(self._wanted.permit)
 
     def note_purged_tags(self, tags: Tags) -> None:
         self._purged_tags.append(tags)
@@ -148,6 +136,8 @@ class Fetch:
     async def run(self) -> None:
         try:
             response = await self._ask()
+            if response is not None:
+                response = await self._exchange.make_usable(response, self._is_storable)
             if response and (freshness := self._decide(response)):
                 await self._share(response, freshness)
         except UpstreamError as error:
@@ -162,25 +152,18 @@ class Fetch:
 
     async def _ask(self) -> UpstreamResponse | None:
         """The origin's response, or None if it confirmed the stale copy."""
-        stale, omit = self._stale, self._wanted.omit
+        stale, exchange = self._stale, self._exchange
         if stale is None or not stale.freshness.has_validator:
-            return await self._send(omit)
-        stored, omit = stale.head(), {*omit, *CLIENT_VALIDATORS}
-        response = await self._send(omit, validators(stored))
+            return await exchange.ask()
+        stored = stale.head()
+        response = await exchange.ask(validators(stored))
         if response.head.status != 304:
             return response
         if confirms(stored, response.head):
             self._refresh(stale, updated(stored, response.head))
             return None
         self._discard_stale()
-        return await self._send(omit)
-
-    async def _send(self, omit: Collection[bytes], extra: Fields = ()) -> UpstreamResponse:
-        wanted = self._wanted
-        self._response = await self._parts.router.send(
-            wanted.route, self._request, omit, extra, None, wanted.on_interim
-        )
-        return self._response
+        return await exchange.ask()
 
     def _refresh(self, stale: Entry, head: Head) -> None:
         """RFC 9111 §4.3.4."""
@@ -215,8 +198,11 @@ class Fetch:
             if usable_on_error(self._stale.freshness, directives, parts.clock.now_s()):
                 raise UpstreamError(OriginFault.STATUS_5XX, f"it answered {head.status}")
         if head.status == 206:
-            self._take_part(response)
+            self._discard_stale()
+            self._hand_over(response, self._why_part_is_not_stored(response))
             return None
+        part = self._exchange.part
+        size_bytes = part.size_bytes if part else response.length or 0
         verdict = self._evaluate(head)
         if not isinstance(verdict, Freshness):
             if head.status < 500:
@@ -225,54 +211,59 @@ class Fetch:
         elif request.method == "HEAD":
             self._discard_stale()
             self._hand_over(response, NotStored.HEAD)
-        elif (response.length or 0) > parts.largest_object_bytes:
+        elif parts.eligibility.is_sliced(request, head, size_bytes, is_part=part is not None):
+            self._slice_up(response, part or Part.whole(size_bytes), verdict)
+        elif size_bytes > parts.eligibility.largest_whole_bytes:
             self._discard_stale()
             parts.hit_for_pass.note(request, False)
             self._hand_over(response, NotStored.TOO_LARGE)
-        elif not self._body.make_room(response.length or 0):
+        elif not self._body.make_room(size_bytes):
             self._hand_over(response, NotStored.FETCH_MEMORY)
         else:
             return verdict
         return None
 
-    def _take_part(self, response: UpstreamResponse) -> None:
-        """A 206 is never stored. If the policy wants the whole, that is fetched for it."""
-        parts, request, head = self._parts, self._request, response.head
-        self._discard_stale()
-        size_bytes = complete_length(head)
-        verdict = self._evaluate(Head(200, b"OK", head.fields, head.headers))
+    def _why_part_is_not_stored(self, response: UpstreamResponse) -> Detail:
+        """For a 206 that answers the client's own range."""
+        verdict = self._evaluate(head_of_whole(response.head))
         if not isinstance(verdict, Freshness):
-            self._hand_over(response, verdict)
-        elif size_bytes is None or size_bytes > parts.largest_object_bytes:
-            self._hand_over(response, NotStored.TOO_LARGE)
-        elif (
-            request.method != "GET"
-            or b"range" in self._wanted.omit
-            or b"range" not in request.headers
-            or parts.in_flight.joinable(request, b"")
-            or parts.hit_for_pass.covers(request)
-        ):
-            self._hand_over(response, NotStored.PARTIAL)
+            return verdict
+        part = part_of(response.head, response.length)
+        is_too_large = part and part.size_bytes > self._parts.eligibility.largest_whole_bytes
+        return NotStored.TOO_LARGE if is_too_large else NotStored.PARTIAL
+
+    def _slice_up(self, response: UpstreamResponse, part: Part, freshness: Freshness) -> None:
+        """Store the head, and leave the body to whichever slices the waiters go on to read."""
+        parts, request, head = self._parts, self._request, response.head
+        variant = variant_of(request, vary_names(request, head.headers))
+        rendered = head.render(part.size_bytes, NOT_STORED_FIELDS)
+        meta = encode_meta(self.url, variant, head.status, freshness, rendered)
+        slice_bytes = parts.eligibility.settings.slice_size
+        self._heed_purged_tags(head)
+        if self._purged:
+            manifest = Manifest.create(0, meta, slice_bytes)
         else:
-            decision = parts.store.admit(
-                request,
-                variant_of(request, vary_names(self._request, head.headers)),
-                size_bytes,
-                self._cost_s(response),
-                verdict.useful_s(parts.clock.now_s()),
-            )
-            if isinstance(decision, WritePermit):
-                self.follow_up = FetchRequest(
-                    self._wanted.route, request, None, b"", WHOLE_AND_UNCONDITIONAL, None, decision
-                )
-                decision = NotStored.FILLING
-            self._hand_over(response, decision, Result.MISS)
+            manifest = parts.store.keep_manifest(self.url, variant, meta, slice_bytes)
+        manifest.ignores_ranges |= self._exchange.ignores_ranges
+        arriving = Arriving(response, part, part.offsets.start, self._cost_s(response), True)
+        offset = self._wanted.first_slice.start if self._wanted.first_slice else 0
+        self._exchange.hand_over()
+        if first := parts.slicer.take_over(manifest, request, arriving, offset):
+            self._waiters.release = partial(parts.slicer.unpin, first)
+        parts.hit_for_pass.note(request, freshness.lifetime_s > 0)
+        sliced = SlicedResponse(head, manifest)
+        for waiter in self._waiters.take_untold():
+            again = None if waiter.is_first else _turned_away(waiter.request, freshness, variant)
+            waiter.tell(again or sliced)
 
     def _evaluate(self, head: Head) -> Freshness | Unstorable | KeptOut:
         clock = self._parts.clock
         now_s = clock.now_s()
         arrival = Arrival(now_s, clock.wall_s(), now_s - self._requested_s)
         return self._parts.storing.evaluate(self._request, head, arrival)
+
+    def _is_storable(self, head: Head) -> bool:
+        return isinstance(self._evaluate(head), Freshness)
 
     def _learn_from(self, refusal: Unstorable | KeptOut) -> None:
         """What is peculiar to one request must not cost others their stored copy."""
@@ -285,13 +276,11 @@ class Fetch:
         if self._stale is not None:
             self._parts.store.discard(self._stale, MissCause.STALE)
 
-    def _hand_over(
-        self, response: UpstreamResponse, detail: Detail, result: Result = Result.PASS
-    ) -> None:
+    def _hand_over(self, response: UpstreamResponse, detail: Detail) -> None:
         if (first := self._waiters.first) is not None:
             was_unconditional = bool(self._wanted.omit) or self._stale is not None
-            first.tell(PrivateResponse(response, detail, result, was_unconditional))
-            self._response = None
+            first.tell(PrivateResponse(response, detail, was_unconditional, self._exchange.part))
+            self._exchange.hand_over()
         self._waiters.tell_all(FetchAgain())
 
     # Sharing.
@@ -306,7 +295,7 @@ class Fetch:
         if self._purged:
             admission.withdraw(NotStored.PURGED)
         size_bytes = len(chunk) if source.ended else response.length
-        limit_bytes = parts.largest_object_bytes
+        limit_bytes = parts.eligibility.largest_whole_bytes
         if size_bytes is not None and size_bytes <= limit_bytes:
             admission.set_size(size_bytes, self._cost_s(response))
         self._open_to_waiters(SharedResponse(response.head, body, admission))
@@ -329,10 +318,10 @@ class Fetch:
         body.end(BodyEnd.COMPLETE)
 
     def _open_to_waiters(self, shared: SharedResponse) -> None:
-        admission, permit = shared.admission, self._wanted.permit
+        admission = shared.admission
         self._shared = shared
         self._parts.hit_for_pass.note(self._request, admission.freshness.lifetime_s > 0)
-        requests = 0 if permit is not None and admission.inherit(permit) else 1
+        requests = 1
         for waiter in self._waiters.take_untold():
             outcome = shared if waiter.is_first else _outcome_for(waiter.request, shared)
             requests += outcome is shared and not waiter.is_first
@@ -344,7 +333,7 @@ class Fetch:
         self._discard_stale()
         self._parts.hit_for_pass.note(self._request, False)
         if (first := self._waiters.first) is not None:
-            first.remainder, self._response = self._response, None
+            first.remainder = self._exchange.hand_over()
         self._body.append(chunk)
         self._body.end(BodyEnd.OVERFLOWED)
 
@@ -359,11 +348,9 @@ class Fetch:
         if self._waiters.untold:
             lost = UpstreamError(OriginFault.PROTOCOL, "the fetch was lost")
             self._waiters.tell_all(FetchFailed(lost))
-        if self._response is not None:
-            self._response.close()
-        for permit in (self._wanted.permit, self._shared and self._shared.admission.permit):
-            if permit:
-                self._parts.store.abandon(permit)
+        self._exchange.close()
+        if self._shared is not None and (permit := self._shared.admission.permit):
+            self._parts.store.abandon(permit)
         self._waiters.finish()
 
 
@@ -384,13 +371,15 @@ def _may_share(request: Request, freshness: Freshness) -> bool:
     return freshness.lifetime_s > 0 and (freshness.allows_authorized or not authorized)
 
 
-def _outcome_for(request: Request, shared: SharedResponse) -> Outcome:
-    admission = shared.admission
-    if not _may_share(request, admission.freshness):
+def _turned_away(request: Request, freshness: Freshness, variant: bytes) -> FetchAgain | None:
+    """None if the request may have a response that was fetched for another."""
+    if not _may_share(request, freshness):
         return FetchAgain()
-    if selects(request, admission.variant):
-        return shared
-    return FetchAgain(names_of(admission.variant))
+    return None if selects(request, variant) else FetchAgain(names_of(variant))
+
+
+def _outcome_for(request: Request, shared: SharedResponse) -> Outcome:
+    return _turned_away(request, shared.admission.freshness, shared.admission.variant) or shared
 
 
 async def _read_a_little_more(response: UpstreamResponse, start: bytes) -> bytes:

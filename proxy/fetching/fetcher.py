@@ -3,13 +3,16 @@
 import asyncio
 from dataclasses import replace
 
-from proxy.fetching.fetch import WHOLE_AND_UNCONDITIONAL, Fetch, FetchParts, FetchRequest
+from proxy.fetching.exchange import FetchRequest
+from proxy.fetching.fetch import Fetch, FetchParts
 from proxy.fetching.waiters import Waiter
 from proxy.http.directives import Directives
 from proxy.http.messages import Request
+from proxy.http.parts import WHOLE_AND_UNCONDITIONAL
 from proxy.http.validation import CLIENT_VALIDATORS
 from proxy.http.vary import variant_of
 from proxy.store.entry import Entry
+from proxy.store.manifest import SlicedEntry
 from proxy.upstream.connection import OnInterim
 from proxy.upstream.router import BoundRoute
 
@@ -31,10 +34,12 @@ class Fetcher:
         may_wait: bool,
     ) -> Waiter:
         wanted = FetchRequest(route, request, stale, on_interim=on_interim)
+        may_store = request.method == "GET" and b"no-store" not in directives
+        if may_store:
+            wanted.first_slice = self._first_slice(request, stale)
         if (
-            request.method == "GET"
-            and b"range" not in request.headers
-            and b"no-store" not in directives
+            may_store
+            and (wanted.first_slice or b"range" not in request.headers)
             and not self._parts.hit_for_pass.covers(request)
         ):
             # A 304 for the client's copy would leave nothing to store or to share.
@@ -50,7 +55,13 @@ class Fetcher:
         if self._parts.in_flight.joinable(request, variant) is None:
             route = self._parts.router.route_for(request)
             as_get = replace(request, method="GET", is_http11=True)
-            self._start(FetchRequest(route, as_get, stale, variant, WHOLE_AND_UNCONDITIONAL))
+            wanted = FetchRequest(route, as_get, stale, variant, WHOLE_AND_UNCONDITIONAL)
+            if isinstance(stale, SlicedEntry):
+                wanted.first_slice = self._first_slice(as_get, stale)
+            self._start(wanted)
+
+    def _first_slice(self, request: Request, stale: Entry | None) -> range | None:
+        return self._parts.eligibility.first_slice(request, isinstance(stale, SlicedEntry))
 
     def _start(self, wanted: FetchRequest) -> Fetch:
         fetch = Fetch(self._parts, wanted)
@@ -65,5 +76,3 @@ class Fetcher:
             await fetch.run()
         finally:
             self._parts.in_flight.remove(fetch)
-        if fetch.follow_up is not None:
-            self._start(fetch.follow_up)

@@ -1,8 +1,12 @@
 """A body held in memory while it arrives, so that each client can take it at its own pace."""
 
 import asyncio
+from bisect import bisect_right
 from dataclasses import dataclass
 from enum import Enum, auto
+
+from proxy.outcomes import OriginFault
+from proxy.upstream.connection import UpstreamError
 
 # No more than any connection may buffer, and so large downloads cannot keep small objects out.
 _UNCOUNTED_BYTES = 256 * 1024
@@ -21,12 +25,13 @@ class BodyEnd(Enum):
 
 
 class SharedBody:
-    __slots__ = ("_budget", "_changed", "_room_bytes", "chunks", "ending", "size_bytes")
+    __slots__ = ("_budget", "_changed", "_room_bytes", "_starts", "chunks", "ending", "size_bytes")
 
     def __init__(self, budget: MemoryBudget) -> None:
         self._budget = budget
         self._room_bytes = 0
         self._changed: asyncio.Event | None = None
+        self._starts: list[int] = []
         self.chunks: list[bytes] = []
         self.size_bytes = 0
         self.ending: BodyEnd | None = None
@@ -42,6 +47,7 @@ class SharedBody:
 
     def append(self, chunk: bytes) -> None:
         if chunk:
+            self._starts.append(self.size_bytes)
             self.chunks.append(chunk)
             self.size_bytes += len(chunk)
             self._notify()
@@ -64,6 +70,15 @@ class SharedBody:
             self._changed = self._changed or asyncio.Event()
             await self._changed.wait()
         return self.chunks[position]
+
+    async def read(self, offset: int, length: int) -> bytes:
+        """Exactly these bytes, once they have come."""
+        while self.size_bytes < offset + length:
+            if not await self.chunk(len(self.chunks)):
+                raise UpstreamError(OriginFault.TRUNCATED, "it cut its response short")
+        first, last = (bisect_right(self._starts, at) - 1 for at in (offset, offset + length - 1))
+        start = offset - self._starts[first]
+        return b"".join(self.chunks[first : last + 1])[start : start + length]
 
     def _notify(self) -> None:
         if self._changed is not None:

@@ -1,6 +1,7 @@
 """The requests that wait for one fetch, and what each may be told."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,8 +9,9 @@ from proxy.fetching.admission import Admission
 from proxy.fetching.shared_body import SharedBody
 from proxy.http.cache_status import Detail
 from proxy.http.messages import Head, Request
-from proxy.outcomes import Result
+from proxy.http.parts import Part
 from proxy.store.entry import Entry
+from proxy.store.manifest import Manifest
 from proxy.upstream.connection import UpstreamError, UpstreamResponse
 
 
@@ -33,14 +35,23 @@ class SharedResponse:
 
 
 @dataclass(slots=True)
+class SlicedResponse:
+    """Each waiter reads the slices that it wants, and leaves once it has begun to."""
+
+    head: Head
+    manifest: Manifest
+
+
+@dataclass(slots=True)
 class PrivateResponse:
     """The response is the first waiter's alone, to read and to close."""
 
     response: UpstreamResponse
     detail: Detail
-    result: Result
     was_unconditional: bool
     """The client's validators did not go upstream, and are still to be checked."""
+    part: Part | None
+    """Set if its range did not go upstream either. The head is then that of the whole."""
 
 
 @dataclass(slots=True)
@@ -51,7 +62,7 @@ class FetchAgain:
     """The response may be older than a purge. That too is no reason not to wait for another."""
 
 
-Outcome = FetchFailed | Revalidated | SharedResponse | PrivateResponse | FetchAgain
+Outcome = FetchFailed | Revalidated | SharedResponse | SlicedResponse | PrivateResponse | FetchAgain
 
 
 class Waiter:
@@ -88,12 +99,12 @@ class Waiter:
 
 
 class Waiters:
-    """Frees the shared body once the fetch has finished and the last of them has left."""
+    """Calls `release` once the fetch has finished and the last of them has left."""
 
-    __slots__ = ("_body", "_finished", "first", "present", "untold")
+    __slots__ = ("_finished", "first", "present", "release", "untold")
 
-    def __init__(self, body: SharedBody) -> None:
-        self._body = body
+    def __init__(self, release: Callable[[], None]) -> None:
+        self.release = release
         self._finished = False
         self.present: set[Waiter] = set()
         self.untold: list[Waiter] = []
@@ -108,11 +119,13 @@ class Waiters:
         return waiter
 
     def remove(self, waiter: Waiter) -> None:
-        self.present.discard(waiter)
+        if waiter not in self.present:
+            return
+        self.present.remove(waiter)
         if waiter is self.first:
             self.first = None
         if self._finished and not self.present:
-            self._body.release()
+            self.release()
 
     def take_untold(self) -> list[Waiter]:
         untold, self.untold = self.untold, []
@@ -133,4 +146,4 @@ class Waiters:
     def finish(self) -> None:
         self._finished = True
         if not self.present:
-            self._body.release()
+            self.release()

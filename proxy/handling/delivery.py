@@ -1,7 +1,6 @@
 """Sending a response to a client: from the store, from a shared fetch, or straight through."""
 
 import asyncio
-import secrets
 from collections.abc import Awaitable, Callable, Sequence
 from typing import cast
 
@@ -9,18 +8,20 @@ from xxhash import xxh3_128
 
 from flashemu.device import CorruptObjectError, Reader
 from proxy.clock import SteadyClock
-from proxy.fetching.fetch import WHOLE_AND_UNCONDITIONAL
 from proxy.fetching.shared_body import BodyEnd
-from proxy.fetching.waiters import SharedResponse, Waiter
+from proxy.fetching.waiters import SharedResponse, SlicedResponse, Waiter
 from proxy.handling.lookup import Lookup
 from proxy.handling.response_writer import ResponseWriter
+from proxy.handling.sliced_delivery import SlicedDelivery
 from proxy.http.cache_status import CacheStatus, Forwarded
-from proxy.http.messages import Head
-from proxy.http.ranges import Piece, partial, requested_ranges
+from proxy.http.messages import Head, without
+from proxy.http.parts import WHOLE_AND_UNCONDITIONAL, Part, span_within
+from proxy.http.ranges import Piece, partial, shaped_for
 from proxy.http.validation import CLIENT_VALIDATORS, is_not_modified, not_modified
 from proxy.outcomes import OriginFault, Result
 from proxy.store.content import LARGEST_INLINE_BYTES, ContentStore
 from proxy.store.disk_waits import read_part
+from proxy.store.manifest import SlicedEntry
 from proxy.upstream.connection import UpstreamError, UpstreamResponse
 from proxy.upstream.router import Router
 
@@ -30,7 +31,10 @@ _ReadPart = Callable[[int, int], Awaitable[bytes]]
 
 
 class Delivery:
-    def __init__(self, store: ContentStore, router: Router, clock: SteadyClock) -> None:
+    def __init__(
+        self, store: ContentStore, slices: SlicedDelivery, router: Router, clock: SteadyClock
+    ) -> None:
+        self._slices = slices
         self._store = store
         self._router = router
         self._clock = clock
@@ -53,15 +57,16 @@ class Delivery:
             age_s = now_s - entry.age_zero_s
             cache_status.ttl_s = entry.lifetime_s - age_s
         status, rendered, size_bytes = entry.status, entry.rendered_head, entry.size_bytes
-        whole: list[Piece] = [range(size_bytes)]
-        pieces = whole
-        if head is not None or not _SHAPE_THE_RESPONSE.isdisjoint(request.headers):
+        pieces: list[Piece] = [range(size_bytes)]
+        is_sliced = isinstance(entry, SlicedEntry)
+        if head is not None or is_sliced or not _SHAPE_THE_RESPONSE.isdisjoint(request.headers):
             head = head or entry.head()
             if _send_not_modified(writer, head, cache_status, result, age_s=age_s):
                 return
-            spans = requested_ranges(request.headers, head, size_bytes)
-            if spans is not None and request.method == "GET":
-                head, pieces = partial(head, spans, size_bytes, secrets.token_hex(16).encode())
+            if isinstance(entry, SlicedEntry):
+                await self._slices.send(writer, entry.manifest, head, cache_status, result, age_s)
+                return
+            head, pieces = shaped_for(request, head, size_bytes)
             status, rendered = head.status, head.render(sum(map(len, pieces)))
         body, sent_bytes = entry.body, sum(map(len, pieces))
         if body is not None and sent_bytes <= LARGEST_INLINE_BYTES:
@@ -77,7 +82,7 @@ class Delivery:
             try:
                 await _send_pieces(writer, pieces, _parts_on_flash(lookup.reader, sent))
             except CorruptObjectError:
-                if pieces is whole:
+                if status == entry.status:
                     await self._finish_from_origin(writer, sent, size_bytes)
             else:
                 self._store.note_read(entry, sent_bytes)
@@ -92,6 +97,12 @@ class Delivery:
             cache_status, result = CacheStatus(why, collapsed=True), Result.COLLAPSED
         omit = () if waiter.is_first else (b"set-cookie",)
         if _send_not_modified(writer, shared.head, cache_status, result, omit):
+            return
+        if b"range" in writer.request.headers and admission.size_bytes is not None:
+            head, pieces = shaped_for(writer.request, shared.head, admission.size_bytes)
+            rendered = head.render(sum(map(len, pieces)), omit)
+            if writer.start(head.status, rendered, cache_status, result):
+                await _send_pieces(writer, pieces, body.read)
             return
         status, rendered = shared.head.status, admission.head_for_client(omit)
         if body.ending is BodyEnd.COMPLETE and len(body.chunks) <= 1:
@@ -117,6 +128,19 @@ class Delivery:
                 sent.update(body.chunks[position])
             waiter.leave()
             await self._finish_from_origin(writer, sent, None)
+
+    async def send_sliced(
+        self, writer: ResponseWriter, waiter: Waiter, sliced: SlicedResponse, why: Forwarded
+    ) -> None:
+        head, result = sliced.head, Result.MISS
+        if not waiter.is_first:
+            head = Head.of(head.status, head.reason, without(head.fields, {b"set-cookie"}))
+            result = Result.COLLAPSED
+        cache_status = CacheStatus(why, collapsed=not waiter.is_first)
+        if not _send_not_modified(writer, head, cache_status, result):
+            await self._slices.send(
+                writer, sliced.manifest, head, cache_status, result, on_begun=waiter.leave
+            )
 
     async def _finish_from_origin(
         self, writer: ResponseWriter, sent: xxh3_128, size_bytes: int | None
@@ -144,13 +168,18 @@ async def send_through(
     writer: ResponseWriter,
     response: UpstreamResponse,
     cache_status: CacheStatus,
-    result: Result,
     check_validators: bool = False,
+    part: Part | None = None,
 ) -> None:
-    """`check_validators` is for a request that went upstream without its own."""
-    head, body = response.head, response.body
+    """`check_validators` and `part` are for a request that went upstream without its own."""
+    head, body, result = response.head, response.body, Result.PASS
     try:
         if check_validators and _send_not_modified(writer, head, cache_status, result):
+            return
+        if part and (span := span_within(part, writer.request.headers, head)):
+            head = partial(head, [span], part.size_bytes, b"")[0]
+            writer.start(head.status, head.render(len(span)), cache_status, result)
+            await _relay_span(writer, response, span.start - part.offsets.start, len(span))
             return
         rendered, sized = head.render(response.length), response.length is not None
         whole = body.take() if body.ended and sized else None
@@ -213,6 +242,18 @@ async def _send_pieces(writer: ResponseWriter, pieces: list[Piece], read: _ReadP
             # A client that keeps up would otherwise have the loop to itself.
             await asyncio.sleep(0)
     writer.end()
+
+
+async def _relay_span(
+    writer: ResponseWriter, response: UpstreamResponse, to_skip: int, to_send: int
+) -> None:
+    while to_send and (chunk := await response.body.read()):
+        chunk, to_skip = chunk[to_skip : to_skip + to_send], max(to_skip - len(chunk), 0)
+        if chunk:
+            await writer.write(chunk)
+            to_send -= len(chunk)
+    if not to_send:
+        writer.end()
 
 
 async def _relay_body(writer: ResponseWriter, response: UpstreamResponse) -> None:

@@ -3,16 +3,19 @@
 Validation and admission belong to the fetch, since they happen once for all who share it.
 """
 
+from contextlib import suppress
 from typing import assert_never
 
 from proxy.fetching.fetcher import Fetcher
 from proxy.fetching.purge import Purger
+from proxy.fetching.slices.origin import PartRefusedError, VersionChangedError
 from proxy.fetching.waiters import (
     FetchAgain,
     FetchFailed,
     PrivateResponse,
     Revalidated,
     SharedResponse,
+    SlicedResponse,
     Waiter,
 )
 from proxy.handling.delivery import Delivery, send_failure, send_through
@@ -62,13 +65,21 @@ class RequestHandler:
             elif body or request.wants_websocket or request.headers.keys() & ORIGIN_PRECONDITIONS:
                 await self._pass(writer, body, Forwarded.BYPASS)
             else:
-                await self._answer_cacheable(writer)
+                await self._answer_until_begun(writer)
         except RefusalError as refusal:
             if not writer.status:
                 writer.refuse(refusal)
         except UpstreamError as error:
             if not writer.status:
                 send_failure(writer, error, Forwarded.BYPASS)
+
+    async def _answer_until_begun(self, writer: ResponseWriter) -> None:
+        """The first slice that a sliced response lacks may show that it cannot be sent."""
+        with suppress(PartRefusedError):
+            with suppress(VersionChangedError):
+                return await self._answer_cacheable(writer)
+            return await self._answer_cacheable(writer)
+        return await self._pass(writer, None, Forwarded.PARTIAL)
 
     async def _answer_cacheable(self, writer: ResponseWriter) -> None:
         request = writer.request
@@ -113,10 +124,13 @@ class RequestHandler:
             case SharedResponse():
                 lookup.close()
                 await self._delivery.send_shared(writer, waiter, outcome, why)
-            case PrivateResponse(response, detail, result, was_unconditional):
+            case SlicedResponse():
+                lookup.close()
+                await self._delivery.send_sliced(writer, waiter, outcome, why)
+            case PrivateResponse(response, detail, was_unconditional, part):
                 lookup.close()
                 status = CacheStatus(why, detail)
-                await send_through(writer, response, status, result, was_unconditional)
+                await send_through(writer, response, status, was_unconditional, part)
             case Revalidated(head):
                 status = CacheStatus(why, revalidated=True, collapsed=not waiter.is_first)
                 await self._delivery.send_stored(writer, lookup, status, Result.REVALIDATED, head)
@@ -148,4 +162,4 @@ class RequestHandler:
             return
         response = await self._router.send(route, request, body=body, on_interim=writer.interim)
         await self._purger.invalidate(request, response.head)
-        await send_through(writer, response, CacheStatus(why, kept_out), Result.PASS)
+        await send_through(writer, response, CacheStatus(why, kept_out))

@@ -14,6 +14,7 @@ from proxy.http.vary import names_of
 from proxy.outcomes import OriginFault
 from proxy.store.content import ContentStore, VaryMiss
 from proxy.store.entry import Entry
+from proxy.store.manifest import SlicedEntry
 
 
 @dataclass(slots=True)
@@ -80,7 +81,7 @@ class Finder:
         if use is not Reuse.FRESH:
             # A 304 from the origin will amend it on flash, even if this is a copy in memory.
             self._store.require([entry.key])
-        if entry.body is None:
+        if entry.body is None and not isinstance(entry, SlicedEntry):
             lookup.reader = self._store.open(entry, now_s, wait=False)
             if lookup.reader is None:
                 return None

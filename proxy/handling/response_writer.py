@@ -38,9 +38,11 @@ class ResponseWriter:
     __slots__ = (
         "_arrived_s",
         "_chunked",
+        "_latency_s",
         "_name",
         "_recorder",
         "_sent_ahead",
+        "_stored_bytes",
         "body_bytes",
         "client",
         "complete",
@@ -63,7 +65,7 @@ class ResponseWriter:
         self.status = 0
         """0 until the head has been sent."""
         self.result = Result.ERROR
-        self.body_bytes = 0
+        self.body_bytes = self._stored_bytes = 0
         self.keep_alive = self.ends_by_closing = self.complete = False
 
     def interim(self, head: Head) -> None:
@@ -115,7 +117,9 @@ class ResponseWriter:
             self.body_bytes = len(body)
         else:
             self.client.send(head)
-        self._recorder.totals[result].latency_s.observe(perf_counter() - self._arrived_s)
+        self._latency_s = perf_counter() - self._arrived_s
+        if result is not Result.PARTIAL:
+            self._recorder.totals[result].latency_s.observe(self._latency_s)
         self.complete = not sends_body or body is not None
         return not self.complete
 
@@ -132,6 +136,12 @@ class ResponseWriter:
         if self._chunked:
             self.client.send(b"0\r\n\r\n")
         self.complete = True
+
+    def settle(self, result: Result, stored_bytes: int) -> None:
+        """Count a response that was started as partial, now that its sources are known."""
+        self.result = result
+        self._stored_bytes = min(stored_bytes, self.body_bytes)
+        self._recorder.totals[result].latency_s.observe(self._latency_s)
 
     def send_text(self, status: int, text: str, cache_status: CacheStatus, result: Result) -> None:
         """A response of this cache's own making."""
@@ -152,5 +162,9 @@ class ResponseWriter:
     def record(self) -> None:
         if self.status:
             recorder = self._recorder
-            recorder.totals[self.result].body_bytes += self.body_bytes
+            if self.result is Result.PARTIAL:
+                recorder.totals[Result.HIT].body_bytes += self._stored_bytes
+                recorder.totals[Result.MISS].body_bytes += self.body_bytes - self._stored_bytes
+            else:
+                recorder.totals[self.result].body_bytes += self.body_bytes
             recorder.log(self.request, self.status, self.body_bytes, self.result, self._arrived_s)

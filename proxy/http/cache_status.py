@@ -22,6 +22,7 @@ class Forwarded(Enum):
     URI_MISS = b"uri-miss"
     VARY_MISS = b"vary-miss"
     STALE = b"stale"
+    PARTIAL = b"partial"
     REQUEST = b"request"
     METHOD = b"method"
     BYPASS = b"bypass"

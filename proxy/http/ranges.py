@@ -1,18 +1,19 @@
 """Byte ranges of a complete response (RFC 9110 §14)."""
 
 import re
+import secrets
 from collections.abc import Sequence
 
 from proxy.http.dates import parse_date
-from proxy.http.messages import Head, Headers, tokens, without
+from proxy.http.messages import Head, Headers, Request, tokens, without
 
 RANGE_FIELDS = frozenset({b"range", b"if-range"})
+DESCRIBE_THE_EXTENT = frozenset({b"content-range", b"content-md5", b"content-digest"})
 Piece = bytes | range
 """Part of a response's body: these very bytes, or these offsets of the stored body."""
 
 _MOST_RANGES = 32
 _SPEC = re.compile(rb"(\d{0,30})-(\d{0,30})")
-_CONTENT_RANGE = re.compile(rb"bytes \d+-\d+/(\d{1,18})")
 
 
 def requested_ranges(request_headers: Headers, head: Head, size: int) -> list[range] | None:
@@ -67,7 +68,7 @@ def partial(
         kept = [field for field in head.fields if field[0].lower() in (b"date", b"via")]
         kept.append((b"Content-Range", b"bytes */%d" % size))
         return Head.of(416, b"Range Not Satisfiable", kept), []
-    fields = without(head.fields, {b"content-range", b"content-md5", b"content-digest"})
+    fields = without(head.fields, DESCRIBE_THE_EXTENT)
     extents = [b"bytes %d-%d/%d" % (span.start, span.stop - 1, size) for span in spans]
     pieces: list[Piece] = []
     if len(spans) == 1:
@@ -91,7 +92,9 @@ def one_range_template(head: Head, size: int) -> bytes:
     return rendered.replace(fields % (b"0", b"0", size, b"1"), fields % (b"%d", b"%d", size, b"%d"))
 
 
-def complete_length(head: Head) -> int | None:
-    """The size of the whole that a 206 is one part of."""
-    match = _CONTENT_RANGE.fullmatch(head.headers.get(b"content-range", b""))
-    return int(match[1]) if match else None
+def shaped_for(request: Request, head: Head, size: int) -> tuple[Head, list[Piece]]:
+    """A complete response, or what the request's ranges make of it."""
+    spans = requested_ranges(request.headers, head, size) if request.method == "GET" else None
+    if spans is None:
+        return head, [range(size)]
+    return partial(head, spans, size, secrets.token_hex(16).encode())

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 
 from xxhash import xxh3_64_intdigest
 
@@ -25,8 +26,10 @@ from proxy.outcomes import MissCause, NotStored, Stored
 from proxy.store.copier import Copier
 from proxy.store.disk_waits import when_loaded
 from proxy.store.entry import Entry, encode_meta
+from proxy.store.manifest import Manifest, SlicedEntry, may_hold_record
 from proxy.store.memory_tier import MemoryReader, MemoryTier
 from proxy.store.residency import Candidate, Residency, WritePermit
+from proxy.store.slices import SliceStore
 from proxy.store.variants import HASH_MASK, VariantIndex, Variants, numbered_keys, url_key
 from proxy.telemetry.counters import Counters
 
@@ -61,8 +64,12 @@ class ContentStore:
         self._memory = MemoryTier(tiered.memory_bytes, tiered.largest_bytes, counters)
         self._in_memory = self._memory.entries
         self._residency = Residency(
-            device, tiered, self._memory, clock, counters, self._index.remove
+            device, tiered, self._memory, clock, counters, self._note_gone, self._note_on_flash
         )
+        self.slices = SliceStore(
+            device, self._residency, self._in_memory, clock, self._index.remove
+        )
+        self._manifests = self.slices.manifests
         self._flash_label = self._residency.flash_label
         # Bound here, since a hit cannot afford a call that only passes it on.
         self.hit = self._residency.hit
@@ -72,7 +79,27 @@ class ContentStore:
         """Told a key, what the origin has newly said of it, and the entry that a 304 renews."""
 
     def adopt_contents(self) -> None:
-        self._residency.adopt_contents(self._index.add_unread)
+        records = []
+
+        def is_for_policy(key: int, size_bytes: int) -> bool:
+            self._index.add_unread(key)
+            if is_record := may_hold_record(key, size_bytes):
+                records.append(key)
+            return not is_record
+
+        self._residency.adopt_contents(is_for_policy)
+        for key in records:
+            if manifest := self.slices.adopt_record(key):
+                self._index.add_unread(manifest.entry.key)
+            elif self._device.holds(key, now_s := self._clock.now_s()):
+                self._residency.adopt(key, 0, now_s)
+
+    def _note_gone(self, key: int, cause: MissCause) -> None:
+        self._index.remove(key)
+        self.slices.note_gone(key, cause)
+
+    def _note_on_flash(self, key: int) -> None:
+        self.slices.note_on_flash(key)
 
     async def run_maintenance(self) -> None:
         async with asyncio.TaskGroup() as chores:
@@ -121,7 +148,8 @@ class ContentStore:
 
     def require(self, keys: Sequence[int]) -> None:
         """Raises `ColdReadError` unless these entries can be read and amended at once."""
-        self._device.require(keys)
+        manifests = self._manifests
+        self._device.require([manifests[k].record_key if k in manifests else k for k in keys])
 
     async def load(self, keys: Sequence[int]) -> None:
         await when_loaded(lambda: self.require(keys))
@@ -129,7 +157,8 @@ class ContentStore:
     def _read_from_flash(self, key: int, now_s: float, max_bytes: int, wait: bool) -> Entry | None:
         found = self._device.get(key, now_s, max_bytes, wait)
         if found is None:
-            return None
+            manifest = self._manifests.get(key)
+            return manifest.entry if manifest else None
         try:
             return Entry(key, *found, self._flash_label)
         except ValueError:
@@ -187,8 +216,9 @@ class ContentStore:
 
     def held_keys(self) -> Iterator[int]:
         """Each key that stays held throughout comes at least once, even if it changes tier."""
-        yield from list(self._in_memory)
-        yield from (held.key for held in self._device.contents())
+        yield from list(self._manifests)
+        yield from filterfalse(self.slices.is_internal, list(self._in_memory))
+        yield from filterfalse(self.slices.is_internal, (h.key for h in self._device.contents()))
 
     # Writing.
 
@@ -208,9 +238,27 @@ class ContentStore:
         now_s = self._clock.now_s()
         self._collect(now_s)
         key = self._key_for(request.url, variant, now_s)
+        if key in self._manifests:
+            self._residency.remove(key, MissCause.STALE)
         name = request.target.decode("utf-8", "surrogateescape")
         candidate = Candidate(size_bytes, name, delay_s, useful_s, lifetime_s)
         return self._residency.admit(key, variant, candidate, self.read(key, now_s))
+
+    def keep_manifest(self, url: bytes, variant: bytes, meta: bytes, slice_bytes: int) -> Manifest:
+        """Store the head of an object that is to be sliced. The same version keeps its slices."""
+        key = self._key_for(url, variant, self._clock.now_s())
+        new, old = Manifest.create(key, meta, slice_bytes), self._manifests.get(key)
+        self.on_write(key, meta, None)
+        if old and (old.entry.url, old.entry.variant, old.version) == (url, variant, new.version):
+            self.slices.amend(old, meta)
+            return old
+        if permit := self._residency.permits.get(key):
+            self.abandon(permit)
+        self._residency.remove(key, MissCause.STALE)
+        self.slices.add(new)
+        self._list(key, variant)
+        self._index.reset_uses(key)
+        return new
 
     def _stored_variants(self, first: int, now_s: float) -> dict[bytes, int]:
         if (variants := self._varied.get(first)) is not None:
@@ -297,7 +345,11 @@ class ContentStore:
         return self._amend(entry, meta)
 
     def _amend(self, entry: Entry, meta: bytes) -> bool:
-        return self.is_current(entry) and self._residency.amend(entry.key, meta)
+        if not self.is_current(entry):
+            return False
+        if isinstance(entry, SlicedEntry):
+            return self.slices.amend(entry.manifest, meta)
+        return self._residency.amend(entry.key, meta)
 
     def expire(self, entry: Entry) -> None:
         """Make a response stale from now on. If that cannot be written, remove it."""
@@ -337,7 +389,11 @@ class ContentStore:
         except ColdReadError:
             # Unread, they might be another URL's with the same hash. That would cost one miss.
             now_s = self._clock.now_s()
-            keys = [key for key in self._index.keys(url_key(url)) if self.holds(key, now_s)]
+            keys = [
+                key
+                for key in self._index.keys(url_key(url))
+                if self.holds(key, now_s) or key in self._manifests
+            ]
         for key in keys:
             self._residency.remove(key, MissCause.PURGED)
         return len(keys)

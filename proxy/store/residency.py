@@ -80,7 +80,8 @@ class Residency:
         memory: MemoryTier,
         clock: SteadyClock,
         counters: Counters,
-        on_gone: Callable[[int], None],
+        on_gone: Callable[[int, MissCause], None],
+        on_flash: Callable[[int], None],
     ) -> None:
         self._device = device
         self._flash = FlashTier(device, clock, counters)
@@ -89,6 +90,7 @@ class Residency:
         self._clock = clock
         self._counters = counters
         self._on_gone = on_gone
+        self._on_flash = on_flash
         self._miss_causes = MissCauseTable()
         self._capacity_bytes = -1.0
         self._wake = asyncio.Event()
@@ -103,11 +105,12 @@ class Residency:
         on_their_way = (each for each in self.permits.values() if each.tier is Tier.FLASH)
         return self._device.write_allowance_bytes(now_s) - sum(p.size_bytes for p in on_their_way)
 
-    def adopt_contents(self, on_key: Callable[[int], None]) -> None:
+    def adopt_contents(self, is_for_policy: Callable[[int, int], bool]) -> None:
+        """`is_for_policy` is given each key and size."""
         now_s = self._clock.now_s()
         for key, size_bytes, deadline_s in self._device.contents():
-            self._policy.flash.adopt(key, size_bytes, deadline_s, now_s)
-            on_key(key)
+            if is_for_policy(key, size_bytes):
+                self._policy.flash.adopt(key, size_bytes, deadline_s, now_s)
         self._follow_capacity(now_s)
 
     def holds(self, key: int, now_s: float) -> bool:
@@ -190,11 +193,11 @@ class Residency:
         if old is not None and old.resident is not None:
             self._carry_out(self._policy.put_back(key, old.resident, now_s))
         elif old is not None and self._device.holds(key, now_s):
-            self._adopt(key, old.size_bytes, now_s)
+            self.adopt(key, old.size_bytes, now_s)
         else:
             self._discard(key, MissCause.BYPASSED)
 
-    def _adopt(self, key: int, size_bytes: int, now_s: float) -> None:
+    def adopt(self, key: int, size_bytes: int, now_s: float) -> None:
         self._policy.flash.adopt(key, size_bytes, self._device.deadline_s(key) or now_s, now_s)
         self._carry_out(self._policy.resize(self._capacity_bytes, now_s))
 
@@ -225,6 +228,7 @@ class Residency:
         else:
             del self.permits[key]
             self._memory.drop(key)
+            self._on_flash(key)
         self._follow_capacity(self._clock.now_s())
         if retention_s is None:
             return NotStored.WRITE_REFUSED
@@ -260,7 +264,7 @@ class Residency:
             key, permit.size_bytes, now_s, permit.candidate.delay_s, False
         )
         if stored.tier is not Tier.MEMORY:
-            self._adopt(key, permit.size_bytes, now_s)
+            self.adopt(key, permit.size_bytes, now_s)
         return stored
 
     def _where(self, key: int) -> Stored | None:
@@ -331,6 +335,7 @@ class Residency:
             self._counters.evictions += 1
             self._discard(key, MissCause.EVICTED)
         elif written:
+            self._on_flash(key)
             self._counters.promotions += 1
             entry = self._memory.entries[key]
             self.keep_copy(Entry(key, entry.meta, entry.body, Tier.FLASH))
@@ -365,7 +370,7 @@ class Residency:
     def _forget(self, key: int, cause: MissCause) -> None:
         self._memory.drop(key)
         self._miss_causes.note(key, cause)
-        self._on_gone(key)
+        self._on_gone(key, cause)
 
     def collect(self, now_s: float) -> None:
         """Pass on a bounded number of the device's losses."""

@@ -21,6 +21,7 @@ const RESULTS = {
   revalidated: ["Revalidated", "From flash, after the origin confirmed it"],
   miss: ["Miss", "Cacheable, from the origin"],
   collapsed: ["Collapsed", "From a fetch that another request began"],
+  partial: ["Partly stored", "A large object, some of whose slices had to be fetched"],
   pass: ["Pass", "Not cacheable, from the origin"],
   error: ["Error", "No upstream gave a response"],
   refused: ["Refused", "Malformed, past a limit, without a route, or in a loop"],
