@@ -82,7 +82,9 @@ async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed, 
 
     await asyncio.gather(*(user() for _ in range(12)))
     fetcher, store = cache.server._fetcher, cache.server._store
-    await until(lambda: not (cache.counters.open_connections or fetcher.tasks))
+    slicer = cache.server._slicer
+    await until(lambda: not (cache.counters.open_connections or fetcher.tasks or slicer.tasks))
+    slicer.close()
     assert {"hit", "miss", "pass"} <= cache.results().keys()
     assert sum(cache.results().values()) == len(cache.accesses)
     assert (cache.counters.pending_fetches, store._residency.permits) == (0, {})
@@ -92,4 +94,4 @@ async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed, 
     assert cache.counters.memory_bytes <= memory_bytes
     assert set(cache.policy._residents) == set(filter(store._memory.owns, store._in_memory))
     believed = cache.policy.flash.resize(0, rig.clock())
-    assert sorted(believed) == sorted(held.key for held in cache.device.contents())
+    assert sorted(believed) == sorted(held.key for held in cache.device.contents() if held.size_bytes)

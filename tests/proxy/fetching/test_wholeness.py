@@ -15,20 +15,22 @@ def ranged(asked):
     return response(FRESH, body=b"whole")
 
 
-async def test_a_206_is_relayed_and_the_whole_is_fetched_for_the_store(rig):
+async def test_a_part_of_a_small_object_is_not_stored_in_place_of_the_whole(rig):
     origin, cache = await rig.pair(ranged)
     part = await cache.get("/", "Range: bytes=0-1")
-    assert (part.status, part.body, part.cache[-1]) == (206, b"wh", "detail=filling")
-    await until(lambda: cache.device.stats().writes)
+    assert (part.status, part.body) == (206, b"wh")
     whole = await cache.get()
     assert (whole.hit, whole.body, len(origin.requests)) == (True, b"whole", 2)
     assert (cache.counters.policy_misses, cache.counters.policy_hits) == (1, 1)
 
 
-async def test_the_whole_is_not_fetched_if_the_policy_would_not_keep_it(rig):
-    _, cache = await rig.pair(ranged, policy={"min_uses": 3})
-    assert (await cache.get("/", "Range: bytes=0-1")).cache[-1] == "detail=too-few-uses"
-    assert (cache.counters.origin_requests, cache.counters.pending_fetches) == (1, 0)
+async def test_a_range_of_a_small_object_is_one_fetch_whatever_the_policy_decides(rig):
+    whole = response(FRESH, "Content-Range: bytes 0-4/5", body=b"whole", status="206 Partial")
+    origin, cache = await rig.pair(whole, policy={"min_uses": 2})
+    answers = [await cache.get("/", "Range: bytes=1-2") for _ in range(3)]
+    assert {(each.status, each.body) for each in answers} == {(206, b"ho")}
+    assert [each.cache[1] for each in answers] == ["detail=too-few-uses", "stored", "ttl=100"]
+    assert ((await cache.get()).body, len(origin.requests)) == (b"whole", 2)
 
 
 async def test_a_206_that_nobody_asked_for_is_not_stored(rig):
