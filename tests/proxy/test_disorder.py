@@ -94,4 +94,6 @@ async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed, 
     assert cache.counters.memory_bytes <= memory_bytes
     assert set(cache.policy._residents) == set(filter(store._memory.owns, store._in_memory))
     believed = cache.policy.flash.resize(0, rig.clock())
-    assert sorted(believed) == sorted(held.key for held in cache.device.contents() if held.size_bytes)
+    assert sorted(believed) == sorted(
+        held.key for held in cache.device.contents() if held.size_bytes
+    )
