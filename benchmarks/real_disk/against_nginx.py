@@ -19,8 +19,8 @@ from benchmarks.serving.processes import free_port, listening, tool
 from darecache.output import note, print_table
 from flashemu.parsing.units import format_duration, format_size
 from flashemu.wear import format_daily_bytes, per_day
-from loadgen.traces.reader import read_trace
 from loadgen.workloads.base import Trace
+from loadgen.workloads.slices import SliceName
 
 # nginx enforces max_size from a manager that sleeps for up to 10 s, in which a replay would fill
 # the cache many times over. It wakes for whichever zone is due first, so a second zone, which
@@ -43,6 +43,12 @@ http {{
             proxy_pass http://origin; proxy_cache cache; proxy_cache_min_uses {min_uses};
             add_header X-Cache $upstream_cache_status;
         }}
+        location /sliced/ {{
+            proxy_pass http://origin; proxy_cache cache; proxy_cache_min_uses {min_uses};
+            add_header X-Cache $upstream_cache_status;
+            slice 1m; proxy_cache_key $uri$slice_range;
+            proxy_set_header Connection ""; proxy_set_header Range $slice_range;
+        }}
         location /tick/ {{ proxy_pass http://origin; proxy_cache ticks; proxy_cache_min_uses 2; }}
     }}
 }}
@@ -60,9 +66,13 @@ class Outcome(NamedTuple):
 
 
 def run(
-    scratch: Path, origin_url: str, path: Path, capacity_bytes: int | None, also: Sequence[str]
+    scratch: Path,
+    origin_url: str,
+    name: str,
+    trace: Trace,
+    capacity_bytes: int | None,
+    also: Sequence[str],
 ) -> None:
-    trace = Trace.of(read_trace(path))
     capacity_bytes = capacity_bytes or sum(trace.sizes) // 10
     span_s = float(trace.times_s[-1] - trace.times_s[0])
     outcomes = {}
@@ -77,20 +87,29 @@ def run(
     requested_bytes = sum(trace.sizes[key] for key in trace.keys.tolist())
     rows = [
         (
-            name,
+            label,
             format_size(each.memory_bytes),
             f"{each.misses:,}",
             f"{each.misses / len(trace.keys):.3f}",
             f"{each.missed_bytes / requested_bytes:.3f}",
+            format_size(each.missed_bytes),
             format_size(each.kernel_bytes),
             format_daily_bytes(per_day(each.kernel_bytes, span_s)),
             "" if each.own_count_bytes is None else format_size(each.own_count_bytes),
         )
-        for name, each in outcomes.items()
+        for label, each in outcomes.items()
     ]
-    headers = ("", "Memory tier", "Misses", "Miss ratio", "Byte miss ratio", "To the disk")
+    headers = (
+        "",
+        "Memory tier",
+        "Misses",
+        "Miss ratio",
+        "Byte miss ratio",
+        "Fetched",
+        "To the disk",
+    )
     title = (
-        f"{path.name}: {len(trace.keys):,} requests over {format_duration(span_s)}, "
+        f"{name}: {len(trace.keys):,} requests over {format_duration(span_s)}, "
         f"capacity {format_size(capacity_bytes)}"
     )
     print_table(rows, (*headers, "Rate", "Own count"), title)
@@ -103,7 +122,11 @@ def _replay(trace: Trace, client: Client, before_each: Callable[[float], None]) 
     offsets_s = (trace.times_s - trace.times_s[0]).tolist()
     for offset_s, key in zip(offsets_s, trace.keys.tolist(), strict=True):
         before_each(offset_s)
-        if not client.hits(f"/o/{key}", trace.sizes[key]):
+        if isinstance(name := trace.names[key], SliceName):
+            is_hit = client.hits(f"/sliced/{name.whole}", name.whole_bytes, name.offsets)
+        else:
+            is_hit = client.hits(f"/o/{key}", trace.sizes[key])
+        if not is_hit:
             misses += 1
             missed_bytes += trace.sizes[key]
     return Outcome(misses, missed_bytes)

@@ -12,20 +12,25 @@ class Client:
     def __init__(self, url: str) -> None:
         self._connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)
 
-    def hits(self, target: str, size_bytes: int) -> bool:
+    def hits(self, target: str, size_bytes: int, part: range | None = None) -> bool:
+        headers = {SIZE_HEADER: str(size_bytes)}
+        if part:
+            headers["Range"] = f"bytes={part[0]}-{part[-1]}"
         try:
-            response = self._ask(target, size_bytes)
+            response = self._ask(target, headers)
         except ConnectionError:
             # The server may close a connection that it thinks idle.
             self._connection.close()
-            response = self._ask(target, size_bytes)
-        if (response.status, len(response.read())) != (200, size_bytes):
+            response = self._ask(target, headers)
+        if (response.status, len(response.read())) != (
+            (206, len(part)) if part else (200, size_bytes)
+        ):
             raise RuntimeError(f"a wrong response to {target}, with status {response.status}")
         darecache_hit = "; hit" in response.getheader("Cache-Status", "")
         return darecache_hit or response.getheader("X-Cache") == "HIT"
 
-    def _ask(self, target: str, size_bytes: int) -> http.client.HTTPResponse:
-        self._connection.request("GET", target, headers={SIZE_HEADER: str(size_bytes)})
+    def _ask(self, target: str, headers: dict[str, str]) -> http.client.HTTPResponse:
+        self._connection.request("GET", target, headers=headers)
         return self._connection.getresponse()
 
 
