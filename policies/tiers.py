@@ -126,11 +126,12 @@ class TieredPolicy:
         delay_s: float = 1.0,
         useful_s: float = math.inf,
         lifetime_s: float = math.inf,
+        may_use_memory: bool = True,
     ) -> Placement | Bypass:
         """As `Policy.on_miss`. An object placed in memory takes no room until `on_arrived`."""
         if self.memory_bytes:
-            short_lived = min(useful_s, lifetime_s) < SHORT_LIVED_S
-            if self._fits(size_bytes):
+            short_lived = _is_short_lived(useful_s, lifetime_s)
+            if may_use_memory and self._fits(size_bytes):
                 self.flash.on_memory_request(key, size_bytes, now_s, delay_s, False)
                 self._arriving[key] = Resident(
                     size_bytes, name, delay_s, now_s + useful_s, short_lived, self._came_back(key)
@@ -200,7 +201,7 @@ class TieredPolicy:
         if resident is None:
             return ()
         resident.useful_until_s = now_s + useful_s
-        resident.short_lived = min(useful_s, lifetime_s) < SHORT_LIVED_S
+        resident.short_lived = _is_short_lived(useful_s, lifetime_s)
         growth_bytes = resident.size_bytes + overhead_bytes - resident.charged_bytes
         resident.charged_bytes += growth_bytes
         self.used_bytes += growth_bytes
@@ -285,3 +286,9 @@ class TieredPolicy:
         if resident := self._residents.pop(key, None):
             self.used_bytes -= resident.charged_bytes
         return resident
+
+
+def _is_short_lived(useful_s: float, lifetime_s: float) -> bool:
+    # What is never fresh, but can be confirmed for ever, is not rewritten when it is confirmed.
+    is_only_confirmed = lifetime_s == 0 and useful_s == math.inf
+    return min(useful_s, lifetime_s) < SHORT_LIVED_S and not is_only_confirmed

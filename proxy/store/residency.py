@@ -30,7 +30,6 @@ log = logging.getLogger("darecache.proxy")
 _LOSSES_AT_ONCE = 64
 _MOST_LARGE_PROMOTIONS = 4
 """At once. Each holds its body until it is written, even one for which memory has no more room."""
-_LARGE_BODY_BYTES = 256 * 1024
 _CAUSE_OF_LOSS = {
     Loss.EXPIRED: MissCause.EXPIRED,
     Loss.DISPLACED: MissCause.EVICTED,
@@ -159,9 +158,17 @@ class Residency:
             policy.memory_bytes and size_bytes <= policy.largest_bytes
         ):
             return NotStored.DEVICE_DEAD
-        lifetime_s = _lifetime_for_policy(lifetime_s, size_bytes)
         now_s = self._clock.now_s()
-        placement = policy.on_miss(key, size_bytes, now_s, name, delay_s, useful_s, lifetime_s)
+        placement = policy.on_miss(
+            key,
+            size_bytes,
+            now_s,
+            name,
+            delay_s,
+            useful_s,
+            lifetime_s,
+            self._memory.may_take(size_bytes),
+        )
         if policy.flash.work_due:
             self._wake.set()
         if isinstance(placement, Bypass):
@@ -288,9 +295,8 @@ class Residency:
         entry = Entry(key, meta, memory.entries[key].body, Tier.MEMORY)
         memory.keep(entry)
         useful_s = entry.freshness.useful_s(now_s)
-        lifetime_s = _lifetime_for_policy(entry.lifetime_s, entry.size_bytes)
         self._carry_out(
-            self._policy.on_renewed(key, overhead_bytes(entry), now_s, useful_s, lifetime_s)
+            self._policy.on_renewed(key, overhead_bytes(entry), now_s, useful_s, entry.lifetime_s)
         )
         return True
 
@@ -410,13 +416,9 @@ class Residency:
 
     def _work_on_device(self) -> bool:
         now_s = self._clock.now_s()
+        self._memory.free_finished_bodies()
         more = self._device.maintain(now_s)
         self._follow_capacity(now_s)
         if now_s >= self._device.next_loss_s:
             self.collect(now_s)
         return more or now_s >= self._device.next_loss_s
-
-
-def _lifetime_for_policy(lifetime_s: float, size_bytes: int) -> float:
-    """A large body that is validated on each use is worth the header that each use rewrites."""
-    return math.inf if lifetime_s == 0 and size_bytes > _LARGE_BODY_BYTES else lifetime_s

@@ -8,6 +8,7 @@ import tracemalloc
 import pytest
 
 from flashemu.device import WriteRefusedError
+from proxy.store.variants import url_key
 from tests.proxy.rig import CLOSE, FRESH, not_modified, response, until
 from tests.proxy.store.support import CAPACITY, tier_of, tiers, with_memory
 
@@ -193,3 +194,28 @@ async def test_the_bound_covers_what_tiny_objects_really_take(rig):
         tracemalloc.stop()
     assert memory_bytes / 3 < freed_bytes < memory_bytes
     assert cache.counters.memory_bytes == 0
+
+
+async def test_slow_clients_cannot_hold_ever_more_bodies_that_have_left_memory(rig):
+    origin, cache = await rig.pair(response(FRESH, body=bytes(3_000_000)), **with_memory(2**23))
+    await cache.get("/held")
+    reading = cache.server._store.read(url_key(b"http://site.test/held"), rig.clock())
+    # As a transport holds the part that it has yet to send.
+    view = memoryview(reading.body)[:1]
+    del reading
+    await cache.server.purge("/held")
+    origin.script = response(FRESH, body=bytes(300_000))
+    assert await tiers(cache, 1, "/next") == ["flash"]
+    view.release()
+    await until(lambda: not cache.server._store._memory._lingering)
+    assert await tiers(cache, 1, "/last") == ["memory"]
+
+
+async def test_a_response_that_is_validated_on_each_use_moves_to_flash_once(rig):
+    lines = ("Cache-Control: no-cache", TAGGED)
+    _, cache = await rig.pair(
+        lambda asked: not_modified(*lines) if asked["If-None-Match"] else response(*lines),
+        **with_memory(),
+    )
+    assert await tiers(cache, 8) == ["memory"] * 4 + ["flash"] * 4
+    assert cache.device.stats().writes == 1
