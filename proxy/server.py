@@ -6,13 +6,14 @@ import secrets
 import socket
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from flashemu.device import PayloadDevice
 from policies.base import Policy
 from policies.tiers import TieredPolicy
-from proxy.client.frontend import Frontend
+from proxy.client.frontend import Answer, Frontend
 from proxy.client.listener import Listener, listening_socket, tls_context
 from proxy.clock import SteadyClock
 from proxy.fetching.fetch import Fetch, FetchParts
@@ -40,7 +41,7 @@ from proxy.telemetry.access_log import Access
 from proxy.telemetry.counters import Counters
 from proxy.telemetry.recorder import Recorder
 from proxy.upstream.addresses import LookUp, system_look_up
-from proxy.upstream.pool import PoolParts
+from proxy.upstream.pool import PoolParts, client_tls
 from proxy.upstream.router import Router
 
 log = logging.getLogger("darecache.proxy")
@@ -51,15 +52,25 @@ _CONNECTIONS_PER_TURN = 1000
 _DRAIN_POLL_S = 0.01
 
 
-def _storing_rules(settings: ProxySettings, rules: Rules) -> StoringRules:
+def _storing_rules(settings: ProxySettings) -> StoringRules:
     return StoringRules(
         settings.default_lifetime,
         settings.stale_if_error,
         settings.store_set_cookie,
-        rules,
+        Rules(settings.rules),
         settings.guess_lifetime_with_cookie,
         settings.ignore_origin_clock,
     )
+
+
+def check_certificates(settings: ProxySettings) -> None:
+    """Raise the InputError that `CacheServer.reconfigure` would."""
+    if settings.tls:
+        tls_context(settings.tls)
+    for route in settings.routes:
+        for upstream in route.upstreams:
+            if upstream.ca_file:
+                client_tls(upstream)
 
 
 class CacheServer:
@@ -86,14 +97,15 @@ class CacheServer:
         store = ContentStore(device, policy, steady, counters, settings.limits.variants)
         buffers = Buffers(settings.limits, counters)
         router = Router(PoolParts(settings, counters, buffers, look_up), identity, steady)
-        rules = Rules(settings.rules)
+        storing = _storing_rules(settings)
         journal = PurgeJournal(purge_journal) if purge_journal else None
-        storing = _storing_rules(settings, rules)
-        purger = Purger(store, in_flight, steady, counters, rules, journal)
         eligibility = Eligibility(settings, steady)
         memory = MemoryBudget(settings.limits.fetch_memory)
-        slicer = self._slicer = Slicer(store.slices, router, eligibility, memory, storing, steady)
-        fetcher = Fetcher(
+        self._name, self._recorder = identity.name, recorder
+        self._store, self._router = store, router
+        self._purger = Purger(store, in_flight, steady, counters, storing.rules, journal)
+        self._slicer = Slicer(store.slices, router, eligibility, memory, storing, steady)
+        self._fetcher = Fetcher(
             FetchParts(
                 router,
                 store,
@@ -103,23 +115,48 @@ class CacheServer:
                 memory,
                 steady,
                 eligibility,
-                slicer,
+                self._slicer,
             )
         )
-        handler = RequestHandler(
-            rules,
-            Finder(store, purger, storing, steady, settings.ignore_client_refresh),
-            router,
-            fetcher,
-            purger,
-            Delivery(store, SlicedDelivery(store.slices, slicer), router, steady),
-        )
-        hits = FastHitPath(identity.name, store, purger, steady, recorder, rules)
-        self._frontend = Frontend(settings, hits, handler.answer, recorder, counters, buffers)
-        self._store, self._router, self._purger, self._fetcher = store, router, purger, fetcher
+        hits, answer = self._request_paths(storing)
+        self._frontend = Frontend(settings, hits, answer, recorder, counters, buffers)
         self._listener = Listener(self._frontend, tls)
         self._periodic_tasks: list[asyncio.Task[None]] = []
         self.address = settings.listen
+
+    def _request_paths(self, storing: StoringRules) -> tuple[FastHitPath, Answer]:
+        """These parts remember nothing, so a reload builds them anew."""
+        store, router, purger, clock = self._store, self._router, self._purger, self._clock
+        handler = RequestHandler(
+            storing.rules,
+            Finder(store, purger, storing, clock, self._settings.ignore_client_refresh),
+            router,
+            self._fetcher,
+            purger,
+            Delivery(store, SlicedDelivery(store.slices, self._slicer), router, clock),
+        )
+        hits = FastHitPath(self._name, store, purger, clock, self._recorder, storing.rules)
+        return hits, handler.answer
+
+    def reconfigure(self, settings: ProxySettings) -> None:
+        """Answer later requests by other settings. Raises InputError before anything changes.
+
+        The address, the name, and whether there is TLS must be as they were.
+        """
+        tls = tls_context(settings.tls) if settings.tls else None
+        storing = _storing_rules(settings)
+        self._router.reconfigure(settings)
+        earlier, self._settings = self._settings, settings
+        self._listener.tls = tls
+        self._store.most_variants = settings.limits.variants
+        self._purger.rules = storing.rules
+        self._slicer.storing = storing
+        parts = self._fetcher.parts = replace(self._fetcher.parts, storing=storing)
+        parts.eligibility.settings = settings
+        parts.memory.free_bytes += settings.limits.fetch_memory - earlier.limits.fetch_memory
+        self._frontend.reconfigure(settings, *self._request_paths(storing))
+        if settings.limits.connections != earlier.limits.connections:
+            self._frontend.warn_of_few_files()
 
     @property
     def url(self) -> str:

@@ -5,15 +5,18 @@ import os
 import signal
 import time
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from darecache.flags.cache import CacheFlags
 from darecache.flags.device import DeviceFlags
-from darecache.flags.serving import ServingFlags, Setup, configure
+from darecache.flags.serving import ServingFlags, Setup, configure, configure_again
 from darecache.output import print_json, printable
 from darecache.signals import stop_signals
+from darecache.systemd import notify
+from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import DAY_S, format_duration, format_size
 from flashemu.wear import format_daily_bytes
 from policies.base import PolicyStatus
@@ -41,12 +44,15 @@ def serve(
     """Run the caching proxy."""
     # Log rotation sends this. The access log follows a rotation without being told.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    # A reload this early has nothing to add, since the configuration is still to be read.
+    signal.signal(signal.SIGUSR2, signal.SIG_IGN)
     from loadgen.event_loop import run
     from proxy.service.service import Service
 
     setup = configure(serving, cache, device, os.environ)
     with setup.configuration.naming_places():
-        service = Service(setup.service, setup.policy, setup.device)
+        read_again = partial(configure_again, serving, cache, device, os.environ)
+        service = Service(setup.service, setup.policy, setup.device, read_again=read_again)
         if not check:
             _log_to_standard_error()
             _allow_many_connections()
@@ -60,15 +66,35 @@ def serve(
 
 
 async def _serve_until_stopped(service: "Service", setup: Setup, json: bool) -> None:
+    import asyncio
+
     from proxy.service.gc_pauses import short_collections
 
-    stop = _stop_on_signals()
+    stop, reload = _stop_on_signals(), asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGUSR2, reload.set)
     async with service:
         with short_collections():
             _announce(service, setup, json)
+            notify("READY=1")
+            reloading = asyncio.create_task(_reload_whenever(reload, service))
             await stop.wait()
-        log.info("draining for at most %s", format_duration(setup.service.timeouts.drain))
+            reloading.cancel()
+        notify("STOPPING=1")
+        drain_s = service.reloader.settings.timeouts.drain
+        log.info("draining for at most %s", format_duration(drain_s))
     log.info("stopped")
+
+
+async def _reload_whenever(asked: "asyncio.Event", service: "Service") -> None:
+    while await asked.wait():
+        asked.clear()
+        try:
+            await service.reloader.reload()
+        except InputError:
+            # The reloader has logged the cause.
+            continue
+        except Exception:
+            log.exception("Failed to reload")
 
 
 def _stop_on_signals() -> "asyncio.Event":

@@ -4,7 +4,7 @@ import dataclasses
 import typing
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os.path import isfile
+from os.path import exists, isfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +13,7 @@ import typer
 from darecache.flags.cache import CacheFlags
 from darecache.flags.device import DeviceFlags
 from flashemu.damage import NAMED_CURVES, QUADRATIC, DamageCurve
+from flashemu.parsing.errors import InputError
 from policies.registry import Feature, supports
 
 if TYPE_CHECKING:
@@ -122,6 +123,18 @@ def configure(
         )
         nand = dataclasses.replace(nand, default_curve=_curve_for_new_image(policy))
     return Setup(keys, policy, nand, configuration)
+
+
+def configure_again(
+    serving: ServingFlags, cache: CacheFlags, device: DeviceFlags, environment: Mapping[str, str]
+) -> Setup:
+    from proxy.config.layers import FILE_VARIABLE
+
+    path = serving.config or environment.get(FILE_VARIABLE)
+    # A pipe that has been read is empty, which would pass for a file without rules.
+    if path and exists(path) and not isfile(path):
+        raise InputError(f"{path} is not a regular file, so it cannot be read again")
+    return configure(serving, cache, device, environment)
 
 
 def _curve_for_new_image(policy: "PolicySettings") -> DamageCurve:

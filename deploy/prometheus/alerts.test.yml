@@ -225,3 +225,17 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: overdrawn}
             exp_annotations: {summary: "overdrawn has written more than its budget has accrued, and stores nothing on flash"}
+
+  - name: a refused reload alerts until a good one follows
+    interval: 1m
+    input_series:
+      - series: 'darecache_last_reload_failed{instance="left"}'
+        values: 1x20
+      - series: 'darecache_last_reload_failed{instance="mended"}'
+        values: 1x12 0x7
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: DarecacheReloadFailed
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: left}
+            exp_annotations: {summary: "left refused its new configuration; its log says why"}

@@ -81,6 +81,13 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the upstream requests of {{ $labels.instance }} fail"
 
+      - alert: DarecacheReloadFailed
+        expr: darecache_last_reload_failed == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new configuration; its log says why"
+
       - alert: DarecacheDown
         # A stopped container leaves DNS, and with it the list of targets.
         expr: |

@@ -20,6 +20,7 @@ from flashemu.device import (
     Writer,
     WriteRefusedError,
 )
+from flashemu.disk.budget import WriteBudget
 from flashemu.image.layout import MOST_META_BYTES
 from flashemu.image.medium import Medium
 from flashemu.nand.accounts import device_stats, wear_cycles
@@ -135,6 +136,10 @@ class NandDevice:
         return self._ledger.written_bytes - (
             self._medium.written_before_bytes if self._medium else 0
         )
+
+    def set_write_budget(self, budget: WriteBudget) -> None:
+        """Change the rate of a budget. As after a restart, it counts from the image's making."""
+        self.write_budget = self._ledger.budget = budget
 
     def budget_remaining_bytes(self, now_s: float) -> float:
         return self._ledger.remaining_bytes(self._advance(now_s))

@@ -1,6 +1,7 @@
 """The admin listener's routes."""
 
 import logging
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from aiohttp import web
@@ -14,6 +15,7 @@ from proxy.admin.purge_request import parse_purge
 from proxy.admin.running_cache import RunningCache
 from proxy.admin.status import SPANS_S, StatusBoard
 from proxy.fetching.purge_order import Selector
+from proxy.telemetry.reloads import Reloaded
 
 log = logging.getLogger("darecache.admin")
 
@@ -36,7 +38,13 @@ _SAFETY_HEADERS = {
 }
 
 
-def build_app(cache: RunningCache, board: StatusBoard, guard: Guard) -> web.Application:
+def build_app(
+    cache: RunningCache,
+    board: StatusBoard,
+    guard: Callable[[], Guard],
+    reload: Callable[[], Awaitable[Reloaded]],
+) -> web.Application:
+    """`guard` gives the one in force, since a reload may change the token."""
     registry = build_registry(cache)
 
     async def metrics(_: web.Request) -> web.Response:
@@ -57,7 +65,8 @@ def build_app(cache: RunningCache, board: StatusBoard, guard: Guard) -> web.Appl
         return web.json_response(board.report(span_s))
 
     async def purge(request: web.Request) -> web.Response:
-        guard.check_change(request)
+        guard().check_change(request)
+        guard().check_type(request)
         order = parse_purge(await request.read())
         purged = await cache.server.carry_out(order)
         log.info(
@@ -69,10 +78,17 @@ def build_app(cache: RunningCache, board: StatusBoard, guard: Guard) -> web.Appl
         pending = {"pending": True} if purged.pending else {}
         return web.json_response({"purged": purged.responses, **pending})
 
+    async def reload_configuration(request: web.Request) -> web.Response:
+        guard().check_change(request)
+        if request.body_exists:
+            guard().check_type(request)
+        return web.json_response((await reload())._asdict())
+
     app = web.Application(middlewares=[_guarded_by(guard)], client_max_size=_MOST_BODY_BYTES)
     app.router.add_get("/metrics", metrics)
     app.router.add_get("/healthz", health)
     app.router.add_post("/purge", purge)
+    app.router.add_post("/reload", reload_configuration)
     app.router.add_get("/page/figures.json", figures)
     for file in _PAGE_DIRECTORY.iterdir():
         if file.suffix in _PAGE_TYPES:
@@ -81,13 +97,13 @@ def build_app(cache: RunningCache, board: StatusBoard, guard: Guard) -> web.Appl
     return app
 
 
-def _guarded_by(guard: Guard) -> Middleware:
+def _guarded_by(guard: Callable[[], Guard]) -> Middleware:
     """Checks each request's Host, and words every refusal as JSON."""
 
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
-            guard.check_host(request)
+            guard().check_host(request)
             response = await handler(request)
         except RefusedError as refusal:
             response = web.json_response({"error": str(refusal)}, status=refusal.status)

@@ -59,6 +59,8 @@ class Guard:
                 raise RefusedError(401, "send the admin token as Authorization: Bearer TOKEN")
         elif not self.on_loopback:
             raise RefusedError(403, "off loopback, changes need a token: set admin_token")
+
+    def check_type(self, request: web.Request) -> None:
         # No form can send this type, and no script can without a preflight, which is refused.
         if request.content_type != "application/json":
             raise RefusedError(415, "send the body as Content-Type: application/json")

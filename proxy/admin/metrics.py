@@ -27,6 +27,7 @@ from policies.tiers import Tier
 from proxy.admin.running_cache import RunningCache, release
 from proxy.outcomes import Result
 from proxy.telemetry.counters import Counters, Histogram
+from proxy.telemetry.reloads import ReloadRecord
 
 
 def build_registry(cache: RunningCache) -> CollectorRegistry:
@@ -46,6 +47,7 @@ class _CacheCollector(Collector):
         yield from _traffic(cache.server.counters)
         yield from _decisions(cache.server.counters)
         yield from _tiers(cache.server.counters)
+        yield from _reloads(cache.server.counters.reloads)
         yield from _objective(cache.policy.status())
         yield from _device_work(stats, cache.at_start)
         yield from _device_state(stats)
@@ -170,6 +172,22 @@ def _tiers(counters: Counters) -> Iterator[Metric]:
         counters.memory_bytes,
     )
     yield _gauge("memory_capacity_bytes", "The memory tier's size.", counters.memory_capacity_bytes)
+
+
+def _reloads(record: ReloadRecord) -> Iterator[Metric]:
+    yield _counters(
+        "reloads",
+        "Reloads of the configuration: applied, or what was wrong.",
+        "result",
+        dict(record.totals.items()),
+    )
+    yield _gauge("last_reload_failed", "1 if the latest reload was refused.", record.last_failed)
+    waiting = GaugeMetricFamily(
+        "darecache_restart_needed", "1 for each key that a reload could not change.", labels=["key"]
+    )
+    for key in record.needs_restart:
+        waiting.add_metric([key], 1)
+    yield waiting
 
 
 def _objective(status: PolicyStatus) -> Iterator[Metric]:

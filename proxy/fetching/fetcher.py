@@ -19,7 +19,7 @@ from proxy.upstream.router import BoundRoute
 
 class Fetcher:
     def __init__(self, parts: FetchParts) -> None:
-        self._parts = parts
+        self.parts = parts
         self.tasks: set[asyncio.Task[None]] = set()
         """One for each fetch, which may outlive the request that began it."""
 
@@ -40,20 +40,20 @@ class Fetcher:
         if (
             may_store
             and (wanted.first_slice or b"range" not in request.headers)
-            and not self._parts.hit_for_pass.covers(request)
+            and not self.parts.hit_for_pass.covers(request)
         ):
             # A 304 for the client's copy would leave nothing to store or to share.
             wanted.omit = CLIENT_VALIDATORS
             wanted.variant = variant_of(request, vary_names)
-            fetch = self._parts.in_flight.joinable(request, wanted.variant)
+            fetch = self.parts.in_flight.joinable(request, wanted.variant)
             if fetch is not None and may_wait and b"no-cache" not in directives:
                 return fetch.join(request, stale)
         return self._start(wanted).join(request, stale)
 
     def refresh_in_background(self, request: Request, stale: Entry | None, names: bytes) -> None:
         variant = variant_of(request, names)
-        if self._parts.in_flight.joinable(request, variant) is None:
-            route = self._parts.router.route_for(request)
+        if self.parts.in_flight.joinable(request, variant) is None:
+            route = self.parts.router.route_for(request)
             as_get = replace(request, method="GET", is_http11=True)
             wanted = FetchRequest(route, as_get, stale, variant, WHOLE_AND_UNCONDITIONAL)
             if isinstance(stale, SlicedEntry):
@@ -61,11 +61,11 @@ class Fetcher:
             self._start(wanted)
 
     def _first_slice(self, request: Request, stale: Entry | None) -> range | None:
-        return self._parts.eligibility.first_slice(request, isinstance(stale, SlicedEntry))
+        return self.parts.eligibility.first_slice(request, isinstance(stale, SlicedEntry))
 
     def _start(self, wanted: FetchRequest) -> Fetch:
-        fetch = Fetch(self._parts, wanted)
-        self._parts.in_flight.add(fetch)
+        fetch = Fetch(self.parts, wanted)
+        self.parts.in_flight.add(fetch)
         task = asyncio.create_task(self._run(fetch))
         self.tasks.add(task)
         task.add_done_callback(self.tasks.discard)
@@ -75,4 +75,4 @@ class Fetcher:
         try:
             await fetch.run()
         finally:
-            self._parts.in_flight.remove(fetch)
+            self.parts.in_flight.remove(fetch)

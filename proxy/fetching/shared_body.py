@@ -39,7 +39,8 @@ class SharedBody:
     def make_room(self, total_bytes: int) -> bool:
         """Claim memory for a body of this size, if the budget has it."""
         more_bytes = max(total_bytes - _UNCOUNTED_BYTES - self._room_bytes, 0)
-        if more_bytes > self._budget.free_bytes:
+        # It is overdrawn for a while after a reload that lowers it.
+        if more_bytes > max(self._budget.free_bytes, 0):
             return False
         self._budget.free_bytes -= more_bytes
         self._room_bytes += more_bytes

@@ -9,6 +9,7 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -32,6 +33,7 @@ from proxy.client.listener import listening_socket
 from proxy.server import CacheServer
 from proxy.service.image import ImagePlace, default_image, image_place
 from proxy.service.learned_state import LearnedState, SaveSchedule
+from proxy.service.reload import Reloader, Setup
 from proxy.service.settings import ServiceSettings
 from proxy.settings import Address
 from proxy.telemetry.access_log import AccessLog
@@ -59,6 +61,7 @@ class Service:
     policy: Policy
     server: CacheServer
     board: StatusBoard
+    reloader: Reloader
 
     def __init__(
         self,
@@ -66,7 +69,9 @@ class Service:
         policy: PolicySettings = SERVING_DEFAULTS,
         device: NandSettings | None = None,
         clock: Callable[[], float] = time.time,
+        read_again: Callable[[], Setup] | None = None,
     ) -> None:
+        self._read_again = read_again
         self._settings = settings
         self._proxy_settings = settings.for_proxy()
         self._policy_settings = policy
@@ -129,6 +134,7 @@ class Service:
             on_access=access_log.record if access_log else None,
             purge_journal=self.image.path.with_name(f"{self.image.path.name}.purges"),
         )
+        self.reloader = Reloader(settings, self._read_again, self.server, self.policy, self.device)
         self._learned = LearnedState(
             self.image.path,
             self.policy,
@@ -157,8 +163,11 @@ class Service:
     ) -> None:
         self.board = StatusBoard(cache)
         self.admin_url = f"http://{Address(*admin.getsockname()[:2])}"
+        on_loopback = is_loopback(admin.getsockname()[0])
+        if not on_loopback and self._settings.admin_token is None:
+            log.warning("purge is off: the admin listener is not on loopback and has no token")
         runner = web.AppRunner(
-            build_app(cache, self.board, self._guard_for(admin)),
+            build_app(cache, self.board, partial(self._guard, on_loopback), self.reloader.reload),
             access_log=None,
             shutdown_timeout=_ADMIN_CLOSES_WITHIN_S,
         )
@@ -206,11 +215,8 @@ class Service:
         running.callback(access_log.close)
         return access_log
 
-    def _guard_for(self, admin: socket.socket) -> Guard:
-        settings = self._settings
-        on_loopback = is_loopback(admin.getsockname()[0])
-        if not on_loopback and settings.admin_token is None:
-            log.warning("purge is off: the admin listener is not on loopback and has no token")
+    def _guard(self, on_loopback: bool) -> Guard:
+        settings = self.reloader.settings
         return Guard(on_loopback, settings.admin.host, settings.admin_hosts, settings.admin_token)
 
     async def _watch(self, stopping: asyncio.Event) -> None:

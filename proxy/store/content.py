@@ -58,7 +58,7 @@ class ContentStore:
         self._device = device
         self._clock = clock
         self._counters = counters
-        self._most_variants = most_variants
+        self.most_variants = most_variants
         self._index = VariantIndex()
         self._varied = self._index.by_url
         self._memory = MemoryTier(tiered.memory_bytes, tiered.largest_bytes, counters)
@@ -274,7 +274,7 @@ class ContentStore:
             return first
         stored, keys = (
             self._stored_variants(first, now_s),
-            numbered_keys(first, self._most_variants),
+            numbered_keys(first, self.most_variants),
         )
         for key in keys:
             if key in permits and permits[key].variant == variant:

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 
 from proxy.outcomes import MissCause, OriginFault, Result
+from proxy.telemetry.reloads import ReloadRecord
 
 LATENCY_BOUNDS_S = (
     *(0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05),
@@ -74,6 +75,7 @@ class Counters:
     corrupt_reads: int = 0
     purged: int = 0
     invalidated: int = 0
+    reloads: ReloadRecord = field(default_factory=ReloadRecord)
 
     open_connections: int = 0
     pending_fetches: int = 0

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import logging
+import math
 import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -93,6 +94,10 @@ class Pool:
         self._most_files = share_files(limits.connections).upstreams
         cap = max_connections or limits.upstream_connections or self._most_files
         self._slots.resize(min(cap, self._most_files))
+
+    def retire(self) -> None:
+        """No route leads here any more, so no connection is kept."""
+        self._configured_s = math.inf
 
     def recently_failed(self) -> bool:
         return self._failed_until_s is not None and monotonic() < self._failed_until_s

@@ -67,6 +67,8 @@ class Router:
             pool = earlier.get(name) or Pool(upstream, contexts[name], self._parts)
             pool.configure(contexts[name], upstream.max_connections)
             self._pools[name] = pool
+        for name in earlier.keys() - upstreams.keys():
+            earlier[name].retire()
         self._routes: dict[bytes, list[BoundRoute]] = {}
         for route in sorted(settings.routes, key=lambda route: -len(route.prefix)):
             cheapest_first = sorted(route.upstreams, key=lambda upstream: upstream.cost)
