@@ -55,10 +55,12 @@ def paper(
                 "report": str(out / REPORT_NAME),
                 "iterations": design.iterations,
                 "seed": seed,
+                "curve": "quadratic",
                 "claims": [claim._asdict() for claim in claims],
             }
         )
         return
+    print("Damage is quadratic in retention, unless a claim says otherwise.")
     for claim in claims:
         print(f"{'Reproduced' if claim.reproduced else 'Not reproduced':<16}{claim.claim}")
         print(textwrap.indent(textwrap.fill(claim.measured, 80), " " * 18))

@@ -23,6 +23,7 @@ from darecache.flags.workload import WorkloadFlags
 from darecache.output import JsonFlag, note, print_json, print_table
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration, format_size, parse_duration, parse_size
+from flashemu.wear import format_life, format_wear
 from policies.settings import MissCost, PolicySettings, RetentionLaw
 
 if TYPE_CHECKING:
@@ -158,6 +159,7 @@ def _figures(solved: "Plan", settings: PolicySettings) -> dict[str, Any]:
     timed = solved.miss_cost == MissCost.DELAY or (solved.catalogue.delays_s != 1).any()
     life_s = solved.curve.life_s(solved.damage_per_s, settings.capacity_bytes)
     return {
+        "curve": solved.curve.spec,
         "objects": len(solved.catalogue),
         "objects_written": solved.written_objects,
         "requests_per_second": solved.requests_per_s,
@@ -210,7 +212,10 @@ def _rows(figures: dict[str, Any], unit_size: bool) -> Iterator[tuple[str, str]]
     for name, value in figures.items():
         if value is None:
             continue
-        if name.endswith("_s"):
+        if name == "projected_life_s":
+            yield "wear", format_wear(value)
+            text = format_life(value)
+        elif name.endswith("_s"):
             text = format_duration(value)
         elif name.endswith("_bytes") and not unit_size:
             text = format_size(value)

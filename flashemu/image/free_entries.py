@@ -32,7 +32,7 @@ class FreeEntries:
         masks, page = self._masks, self._page
         if page is None or not masks[page]:
             page = self._page = self._roomy_page()
-        mask = masks[page]
+        mask: int = masks[page]
         masks[page] = rest = mask & (mask - 1)
         if rest.bit_count() < _PLENTY:
             self._roomy.discard(page)

@@ -17,24 +17,30 @@ from policies.base import Policy, PolicyError
 
 log = logging.getLogger("darecache.service")
 
-_FIRST_SAVE_S = 300.0
+_SHORTEST_WAIT_S, _LONGEST_WAIT_S = 300.0, 7 * DAY_S
+_SHARE_OF_WRITES = 0.02
 _NEW_FILE_BYTES = 2 * PAGE_BYTES
 """Its inode and its directory entry."""
 
 
 class SaveSchedule:
-    """A save rewrites the whole file, so each waits until the run is twice as long, or a day."""
+    """A save rewrites the whole file, so it waits until that adds little to the other writes."""
 
     def __init__(self, started_s: float) -> None:
-        self._started_s, self._due_s = started_s, started_s + _FIRST_SAVE_S
-        self._saved_requests = 0
+        self._saved_s = started_s
+        self._saved_requests = self._saved_disk_bytes = 0
 
-    def take_turn(self, now_s: float, requests: int, *, is_last: bool = False) -> bool:
+    def take_turn(
+        self, now_s: float, requests: int, disk_bytes: int, state_bytes: int, *, is_last: bool
+    ) -> bool:
         """Whether to save now. Without new requests there is nothing new to save."""
-        if requests == self._saved_requests or (now_s < self._due_s and not is_last):
+        waited_s = now_s - self._saved_s
+        is_cheap = state_bytes <= _SHARE_OF_WRITES * (disk_bytes - self._saved_disk_bytes)
+        is_due = waited_s >= (_SHORTEST_WAIT_S if is_cheap else _LONGEST_WAIT_S)
+        if requests == self._saved_requests or not (is_due or is_last):
             return False
-        self._due_s = now_s + min(now_s - self._started_s, DAY_S)
-        self._saved_requests = requests
+        self._saved_s, self._saved_requests = now_s, requests
+        self._saved_disk_bytes = disk_bytes + state_bytes
         return True
 
 
@@ -50,6 +56,14 @@ class LearnedState:
         self._aside = image.with_name(f"{image.name}.state.unused")
         self._policy = policy
         self._writing = threading.Lock()
+
+    @property
+    def size_bytes(self) -> int:
+        """What the last save cost, or 0 if there was none."""
+        try:
+            return whole_pages(self._path.stat().st_size)
+        except OSError:
+            return 0
 
     def restore(self, now_s: float) -> None:
         if self._policy.save() is None:
@@ -83,9 +97,7 @@ class LearnedState:
     async def save(self) -> None:
         """The loop makes each piece as a thread asks for it, so the whole is never in memory."""
         loop, slices = asyncio.get_running_loop(), self._policy.save_in_slices()
-        expected_bytes = size_bytes = paid_bytes = 0
-        with suppress(OSError):
-            expected_bytes = self._path.stat().st_size
+        expected_bytes, size_bytes, paid_bytes = self.size_bytes, 0, 0
 
         async def make_piece() -> bytes | None:
             nonlocal size_bytes, paid_bytes

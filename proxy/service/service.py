@@ -232,7 +232,8 @@ class Service:
 
     async def _save_if_due(self, is_last: bool) -> None:
         requests = self.server.counters.policy_hits + self.server.counters.policy_misses
-        if self._saves.take_turn(self.server.now_s(), requests, is_last=is_last):
+        costs = self.device.disk_bytes_since_opening, self._learned.size_bytes
+        if self._saves.take_turn(self.server.now_s(), requests, *costs, is_last=is_last):
             await self._learned.save()
 
     def _warn_of_disk_costs(self) -> None:

@@ -119,9 +119,19 @@ async def test_a_budget_that_is_overdrawn_from_the_start_says_so(tmp_path, caplo
     assert "nothing is written to it for about" in caplog.text
 
 
-def test_learned_state_is_saved_ever_more_rarely_and_only_after_requests():
+@pytest.mark.parametrize(
+    ("bytes_a_minute", "minutes_apart"), [(10**9, 5), (10**6, 51), (0, 7 * 1440)]
+)
+def test_learned_state_adds_little_to_the_other_writes(bytes_a_minute, minutes_apart):
+    schedule, saves = SaveSchedule(0.0), []
+    for minute in range(15 * 1440):
+        disk_bytes = bytes_a_minute * minute + 10**6 * len(saves)
+        if schedule.take_turn(60.0 * minute, minute, disk_bytes, 10**6, is_last=False):
+            saves.append(minute)
+    assert saves[-1] - saves[-2] == pytest.approx(minutes_apart, abs=1)
+
+
+def test_learned_state_is_saved_only_after_requests():
     schedule = SaveSchedule(0.0)
-    minutes = [m for m in range(3 * 1440) if schedule.take_turn(60.0 * m, requests=m)]
-    assert minutes == [5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560, 4000]
-    assert not schedule.take_turn(30 * DAY_S, requests=4000, is_last=True)
-    assert schedule.take_turn(60.0 * 4001, requests=4001, is_last=True)
+    assert not schedule.take_turn(30 * DAY_S, 0, 10**9, 100, is_last=True)
+    assert schedule.take_turn(1.0, 1, 0, 100, is_last=True)
