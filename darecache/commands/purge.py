@@ -21,7 +21,7 @@ def purge(
     caches: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[ADMIN]...",
+            metavar="ADMIN",
             help=f"Admin listeners, parents before shards ({_DEFAULT_ADMIN}).",
             show_default=False,
         ),
@@ -51,7 +51,7 @@ def purge(
 ) -> None:
     """Purge by URL, prefix or tag, on one running cache or many.
 
-    Each may be repeated. It tries every cache, and exits 1 if any failed.
+    --url, --prefix and --tag may be repeated. It tries every cache, and exits 1 if any failed.
     """
     orders = _orders(url or [], prefix or [], tag or [], host, soft)
     token = (admin_token or os.environ.get("DARECACHE_ADMIN_TOKEN", "")).strip()

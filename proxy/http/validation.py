@@ -3,7 +3,7 @@
 import re
 
 from proxy.http.dates import parse_date
-from proxy.http.messages import Field, Head, Headers, without
+from proxy.http.messages import Field, Head, Headers, tokens, without
 
 CLIENT_VALIDATORS = frozenset({b"if-none-match", b"if-modified-since"})
 ORIGIN_PRECONDITIONS = frozenset({b"if-match", b"if-unmodified-since"})
@@ -60,6 +60,9 @@ def confirms(stored: Head, update: Head) -> bool:
 def updated(stored: Head, update: Head) -> Head:
     """§3.2. What the stored bytes depend on stays; a head here never holds Content-Length."""
     fixed = _BOUND_TO_THE_BYTES | (stored.headers.keys() & {b"etag"})
+    # A layer that compresses adds to the Vary of a 200 alone. The stored bytes still vary so.
+    if {*tokens(update.headers.get(b"vary", b""))} < {*tokens(stored.headers.get(b"vary", b""))}:
+        fixed |= {b"vary"}
     # What caches upstream did for the old response says nothing of this one.
     kept = without(stored.fields, {b"cache-status", *update.headers.keys() - fixed})
     return Head.of(stored.status, stored.reason, kept + without(update.fields, fixed))

@@ -103,6 +103,16 @@ async def test_a_soft_purge_costs_a_304_and_no_rewrite(rig, tier, selector):
     assert cache.device.stats().writes == 1
 
 
+async def test_a_304_that_leaves_a_name_out_of_vary_keeps_the_body_and_the_name(rig):
+    origin, cache = await rig.pair(response(FRESH, "ETag: x", "Vary: Cookie, Accept-Encoding"))
+    await cache.get("/", "Accept-Encoding: gzip")
+    origin.script = not_modified(FRESH, "Vary: Cookie")
+    await cache.server.carry_out(PurgeOrder(Selector.URL, ("/",), soft=True))
+    await cache.get("/", "Accept-Encoding: gzip")
+    renewed = await cache.get("/", "Accept-Encoding: gzip")
+    assert (renewed.hit, renewed["Vary"]) == (True, "Cookie, Accept-Encoding")
+
+
 async def test_a_304_can_change_the_tags(rig):
     origin, cache = await rig.pair(tagged_by_path)
     await cache.get("/old")
