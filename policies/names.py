@@ -1,9 +1,24 @@
-"""How an object's name in a trace or a plan becomes the target that requests it over HTTP."""
+"""Objects' names in a trace or a plan, and the targets that request them over HTTP."""
 
 import string
+from typing import Self
 from urllib.parse import quote, urlsplit
 
 _KEPT_AS_IS = string.punctuation.replace("#", "")
+
+
+class SliceName(str):
+    """The name of a slice, which also tells what it is a slice of."""
+
+    whole: str
+    whole_bytes: int
+    offsets: range
+
+    @classmethod
+    def of(cls, whole: str, whole_bytes: int, offsets: range) -> Self:
+        name = cls(f"{whole} bytes={offsets.start}-{offsets.stop - 1}")
+        name.whole, name.whole_bytes, name.offsets = whole, whole_bytes, offsets
+        return name
 
 
 def request_target(name: str) -> str:

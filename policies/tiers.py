@@ -5,7 +5,7 @@ The flash policy hears of every request and still makes every decision about fla
 chooses when to ask it:
 
     the object                                  is put to the flash policy
-    is too large for memory                     at its miss
+    is too large for memory, whole or in slices at its miss
     keeps being hit in memory                   at its 4th request, and again at the 8th, 16th…
     must leave memory, and was requested again  as it leaves
     must leave memory, and was requested once   as it leaves, if such objects tend to come back
@@ -24,6 +24,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from policies.base import Bypass, Decision, Policy, PolicyStatus
+from policies.names import SliceName
 
 SHORT_LIVED_S = 60.0
 """What is fresh or retained for less would be written over a thousand times a day."""
@@ -131,7 +132,9 @@ class TieredPolicy:
         """As `Policy.on_miss`. An object placed in memory takes no room until `on_arrived`."""
         if self.memory_bytes:
             short_lived = _is_short_lived(useful_s, lifetime_s)
-            if may_use_memory and self._fits(size_bytes):
+            # One pass over a large file would empty memory, and have left it before the next.
+            is_scan = type(name) is SliceName and name.whole_bytes > self.largest_bytes
+            if may_use_memory and self._fits(size_bytes) and (short_lived or not is_scan):
                 self.flash.on_memory_request(key, size_bytes, now_s, delay_s, False)
                 self._arriving[key] = Resident(
                     size_bytes, name, delay_s, now_s + useful_s, short_lived, self._came_back(key)

@@ -20,7 +20,7 @@ from darecache.output import note, print_table
 from flashemu.parsing.units import format_duration, format_size
 from flashemu.wear import format_daily_bytes, per_day
 from loadgen.workloads.base import Trace
-from loadgen.workloads.slices import SliceName
+from policies.names import SliceName
 
 # nginx enforces max_size from a manager that sleeps for up to 10 s, in which a replay would fill
 # the cache many times over. It wakes for whichever zone is due first, so a second zone, which

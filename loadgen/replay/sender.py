@@ -12,8 +12,7 @@ from loadgen.replay.pool import Pool, connect_failure
 from loadgen.replay.schedule import Due, Schedule
 from loadgen.replay.tally import Tally
 from loadgen.workloads.base import Workload
-from loadgen.workloads.slices import SliceName
-from policies.names import request_target
+from policies.names import SliceName, request_target
 
 Watcher = Callable[[int], bool]
 """Told ten times a second how many requests have ended. Returns True to stop the replay."""

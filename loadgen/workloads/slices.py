@@ -1,7 +1,6 @@
 """Workloads in which each slice of a large object is an object of its own, as in the proxy."""
 
 from collections.abc import Iterator
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,24 +9,11 @@ from flashemu.parsing.errors import InputError
 from flashemu.slicing import Slicing
 from loadgen.workloads.base import BATCH_REQUESTS, Batch, Workload
 from loadgen.workloads.zipf import MOST_OBJECTS
+from policies.names import SliceName
 
 _PLAYED_BYTES_PER_S = 500_000
 # The share that a viewer watches is a uniform draw to this power: an eighth at the median.
 _IMPATIENCE = 3
-
-
-class SliceName(str):
-    """The name of a slice, which also tells a live replay what range to ask for."""
-
-    whole: str
-    whole_bytes: int
-    offsets: range
-
-    @classmethod
-    def of(cls, whole: str, whole_bytes: int, offsets: range) -> Self:
-        name = cls(f"{whole} bytes={offsets.start}-{offsets.stop - 1}")
-        name.whole, name.whole_bytes, name.offsets = whole, whole_bytes, offsets
-        return name
 
 
 def whole_objects(workload: Workload) -> Iterator[tuple[str, int]]:

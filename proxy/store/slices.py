@@ -11,6 +11,7 @@ from itertools import islice
 
 from flashemu.device import ColdReadError, PayloadDevice, Reader, WriteRefusedError
 from policies.base import Bypass
+from policies.names import SliceName
 from proxy.clock import SteadyClock
 from proxy.outcomes import MissCause, NotStored, Stored
 from proxy.store.disk_waits import when_loaded
@@ -185,7 +186,8 @@ class SliceStore:
             # A crash has left it from an earlier generation.
             self._residency.remove(key, MissCause.STALE)
         offsets = manifest.slicing.offsets_of(number)
-        name = f"{entry.url.decode('utf-8', 'surrogateescape')} bytes={offsets[0]}-{offsets[-1]}"
+        url = entry.url.decode("utf-8", "surrogateescape")
+        name = SliceName.of(url, entry.size_bytes, offsets)
         useful_s = entry.freshness.useful_s(now_s)
         candidate = Candidate(len(offsets), name, delay_s, useful_s, entry.lifetime_s)
         decision = self._residency.admit(key, b"", candidate, None)

@@ -15,8 +15,10 @@ from loadgen.workloads.base import Trace
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
 from loadgen.workloads.zipf import ZipfWorkload
 from policies import Policy, PolicyError, PolicySettings
+from policies.classic.lru import Lru
+from policies.names import SliceName
 from policies.registry import ONLINE_POLICIES
-from policies.tiers import TieredPolicy
+from policies.tiers import Tier, TieredPolicy
 
 FLAT = NAMED_CURVES["flat"]
 
@@ -122,3 +124,11 @@ def test_the_largest_object_size_holds_for_memory_too():
 def test_an_offline_schedule_refuses_memory():
     with pytest.raises(PolicyError, match="--memory"):
         run(unit_trace([0, 0]), name="fif", capacity_bytes=1, memory_bytes=8)
+
+
+def test_slices_of_what_memory_could_not_hold_are_put_to_flash_unless_short_lived():
+    policy = TieredPolicy(Lru(PolicySettings(name="lru")), 2**20)
+    small, large = (SliceName.of("/", size, range(4096)) for size in (2**16, 2**30))
+    assert policy.on_miss(1, 4096, 0.0, small).tier is Tier.MEMORY
+    assert policy.on_miss(2, 4096, 0.0, large).tier is Tier.FLASH
+    assert policy.on_miss(3, 4096, 0.0, large, lifetime_s=5).tier is Tier.MEMORY

@@ -37,7 +37,7 @@ class SliceReader:
         self._manifest = manifest
         self._request = request
         self._number = -1
-        self._slices_read = 0
+        self._slices_read = self._ahead = 0
         self._pinned: dict[int, SliceBuffer] = {}
         self._buffer: SliceBuffer | None = None
         self._stored: Reader | None = None
@@ -74,9 +74,8 @@ class SliceReader:
         if not slicer.is_buffered(manifest, number):
             self._stored = await self._store.open(manifest, number, is_hit=True)
         before, self._pinned = self._pinned, {}
-        ahead = min(-(-self._slices_read // _SLICES_READ_PER_SLICE_AHEAD), _MOST_AHEAD)
-        self._slices_read += 1
-        for each in numbers[: 1 + ahead]:
+        self._adjust_read_ahead(before.get(number))
+        for each in numbers[: 1 + self._ahead]:
             is_stored = self._stored if each == number else self._store.has(manifest, each)
             if not is_stored and (buffer := slicer.pin(manifest, each, request, each == number)):
                 self._pinned[each] = buffer
@@ -91,6 +90,13 @@ class SliceReader:
             await self._buffer.count_request()
         elif self._stored is None:
             self.verdict = NotStored.FETCH_MEMORY
+
+    def _adjust_read_ahead(self, reached: SliceBuffer | None) -> None:
+        """More while the client waits for the origin, and less while the origin waits for it."""
+        was_ready = reached is None or reached.stage not in (Stage.WANTED, Stage.FILLING)
+        most = min(-(-self._slices_read // _SLICES_READ_PER_SLICE_AHEAD), _MOST_AHEAD)
+        self._ahead = min(max(self._ahead + (-1 if was_ready else 1), 1), most)
+        self._slices_read += 1
 
     async def _read_buffer(self, wanted: range, most_bytes: int) -> bytes | None:
         if (buffer := self._buffer) is None:

@@ -194,5 +194,5 @@ async def test_no_mixture_of_ranges_evictions_and_changes_gives_a_mixed_body(rig
     assert sum(outcomes) > 75
     await until(lambda: not cache.counters.open_connections)
     await cache.server.drain()
-    assert cache.server._fetcher._parts.memory.free_bytes == limits["fetch_memory"]
+    assert cache.server._fetcher.parts.memory.free_bytes == limits["fetch_memory"]
     assert not cache.server._store._residency.permits
