@@ -32,10 +32,12 @@ class Effort:
 
 @dataclass(frozen=True)
 class Point:
-    """The two caches at one capacity, on the same sample."""
+    """The caches at one capacity, on the same sample."""
 
     lru: Estimate
     chosen: Estimate
+    default: Estimate
+    """What `serve` runs unless it is told otherwise."""
     sampled_share: float | None
     """Of the objects. None if the whole log was simulated."""
 
@@ -107,7 +109,7 @@ class Study:
                 break
         else:
             chosen = min(tried, key=lambda e: (max(e.miss_ratio, lru.miss_ratio), e.bytes_written))
-        return Point(lru, chosen, None if sample.is_whole else sample.share)
+        return Point(lru, chosen, tried[0], None if sample.is_whole else sample.share)
 
     def candidates(self, lru: Estimate) -> Iterator[Setup]:
         plain = replace(

@@ -187,8 +187,8 @@ class Summary:
 
     @property
     def _drives(self) -> int:
-        """How many ordinary SSDs the capacity takes."""
-        return math.ceil(self.advice.advised.capacity_bytes / _DRIVE_BYTES)
+        """How many ordinary SSDs the image takes."""
+        return math.ceil(self.advice.advised.chosen.setup.image_bytes / _DRIVE_BYTES)
 
     @property
     def allowed_bytes_per_s(self) -> float:
@@ -233,13 +233,13 @@ class Summary:
                 "The write budget forces darecache to miss more than the conventional cache, "
                 "which ignores it."
             )
-        elif chosen.setup.policy == "lru":
-            sentences.append(
-                "The command runs LRU, since dare-auto did not match its hits and origin traffic "
-                "with fewer writes on this log."
-            )
-        elif lru.miss_ratio == 1:
+        if lru.miss_ratio == 1:
             sentences.append("No request hits, so a cache would not help this traffic as it is.")
+        elif chosen is not point.default:
+            sentences.append(
+                f"The command runs LRU, since on this log {point.default.setup.policy} falls short "
+                f"of it in some respect: it would {self._does(point.default)}."
+            )
         if self.write_budget and self._is_over(chosen):
             sentences.append(
                 "A new cache may write its capacity once on top of the budget, and this log uses "
