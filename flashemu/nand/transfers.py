@@ -18,6 +18,8 @@ _BYTES_PER_CLEANING_STEP = 1024
 # its own bytes, but not so many that its row in the index is slow to take apart.
 _LEAST_EXTENT_BYTES = 64 * 1024
 _USUAL_EXTENTS = 32
+_MOST_KEPT_EXTENTS = 128
+"""Among all readers, so that thousands which have stalled do not hold an extent each."""
 
 
 class PendingExtents:
@@ -189,7 +191,6 @@ class OpenObject:
         self._translation, self._key, self._serial = translation, key, stored.serial
         self._extents = stored.extents
         self._offsets = [0, *accumulate(extent.body_bytes for extent in stored.extents)]
-        self._last: tuple[Extent, bytes] | None = None
         for extent in self._extents:
             translation.blocks.pin(extent.block)
 
@@ -201,7 +202,7 @@ class OpenObject:
         end = min(offset + length, self.size_bytes)
         if not wait and offset < end:
             first, last = (bisect_right(self._offsets, at) - 1 for at in (offset, end - 1))
-            kept = self._last and self._last[0]
+            kept, _ = self._translation.last_extents.get(self, (None, b""))
             self._translation.require(e for e in self._extents[first : last + 1] if e is not kept)
         parts = []
         while offset < end:
@@ -214,11 +215,14 @@ class OpenObject:
     def close(self) -> None:
         for extent in self._extents:
             self._translation.blocks.unpin(extent.block)
-        self._extents, self._last = [], None
+        self._extents = []
+        self._translation.last_extents.pop(self, None)
 
     def _body(self, extent: Extent) -> bytes:
         # Reads seldom line up with extents, so the next one usually starts in the last one's.
-        if self._last is None or self._last[0] is not extent:
+        last_extents = self._translation.last_extents
+        kept, body = last_extents.pop(self, (None, b""))
+        if kept is not extent:
             content = self._translation.read(extent)
             if content is None:
                 current = self._translation.index.get(self._key)
@@ -227,8 +231,11 @@ class OpenObject:
                 raise CorruptObjectError(
                     f"object {self._key:#x} cannot be read or fails its checksum"
                 )
-            self._last = extent, content[1]
-        return self._last[1]
+            body = content[1]
+        last_extents[self] = extent, body
+        if len(last_extents) > _MOST_KEPT_EXTENTS:
+            last_extents.popitem(last=False)
+        return body
 
 
 def refusal(error: OSError | WriteRefusedError) -> WriteRefusedError:

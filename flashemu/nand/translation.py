@@ -5,6 +5,7 @@ All times here are device time. Without a medium it does the same accounting and
 
 import math
 from bisect import bisect_left
+from collections import OrderedDict
 from collections.abc import Iterable
 
 from flashemu.device import Loss
@@ -36,6 +37,8 @@ class Translation:
         self.lifetimes = Lifetimes(spec)
         self.losses: dict[int, Loss] = {}
         self.serial = 0
+        self.last_extents: OrderedDict[object, tuple[Extent, bytes]] = OrderedDict()
+        """For the readers that read most lately, the extent that each verified last."""
         self._estimate = DiskEstimate(self._work)
         account = medium.account if medium else DiskAccount()
         self.ledger = DiskLedger(medium or self._estimate, account, budget, spec.capacity_bytes)

@@ -26,7 +26,7 @@ from proxy.handling.response_writer import ClientGoneError, ResponseWriter
 from proxy.http.cache_status import CacheStatus
 from proxy.http.messages import Peer, RefusalError, Request
 from proxy.net.body_pipe import BodyPipe
-from proxy.net.buffers import SMALL_PIECE_BYTES
+from proxy.net.buffers import SMALL_PIECE_BYTES, KeptBody
 from proxy.net.framing import RequestReader
 from proxy.net.open_files import MOST_LINGERING_REFUSALS
 from proxy.net.transports import (
@@ -83,6 +83,7 @@ class ClientConnection(asyncio.Protocol):
         self._unsent_bytes = self._acknowledged_bytes = 0
         self._last_piece_bytes = self._charged_bytes = 0
         self._is_frugal = False
+        self._kept: KeptBody | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         frontend, settings = self._frontend, self._frontend.settings
@@ -197,6 +198,7 @@ class ClientConnection(asyncio.Protocol):
             self._task = self._answering = None
             if body is not None:
                 body.discard()
+            self._let_go()
             writer.record()
         if self._lost:
             self._forget()
@@ -249,18 +251,29 @@ class ClientConnection(asyncio.Protocol):
         elif more_bytes:
             buffers.release(-more_bytes)
 
+    def keep(self, body: object, size_bytes: int) -> None:
+        self._let_go()
+        kept = self._kept = KeptBody(id(body), size_bytes)
+        self._frontend.buffers.pin(kept)
+
+    def _let_go(self) -> None:
+        if (kept := self._kept) is not None:
+            self._kept = None
+            self._frontend.buffers.unpin(kept)
+
     def shed(self) -> bool:
         upload = self._upload or (self._answering and self._answering[1])
         if not (self._charged_bytes or (upload and upload.size_bytes)):
             return False
         self.abort()
+        self._let_go()
         if upload:
             upload.discard()
         return True
 
     # What a response writer needs.
 
-    def send(self, *pieces: bytes) -> None:
+    def send(self, *pieces: bytes | memoryview) -> None:
         self._idle_s = 0.0
         self._last_piece_bytes = len(pieces[-1])
         self._batch.write(self._transport, pieces)

@@ -15,9 +15,9 @@ class WriteBatch:
     """A transport has at most one write waiting. `flush` it before closing it."""
 
     def __init__(self) -> None:
-        self._waiting: dict[asyncio.Transport, Sequence[bytes]] = {}
+        self._waiting: dict[asyncio.Transport, Sequence[bytes | memoryview]] = {}
 
-    def write(self, transport: asyncio.Transport, pieces: Sequence[bytes]) -> None:
+    def write(self, transport: asyncio.Transport, pieces: Sequence[bytes | memoryview]) -> None:
         """The last piece is taken to be the largest."""
         waiting = self._waiting
         if transport in waiting or len(pieces[-1]) > _LARGEST_DEFERRED_BYTES:
@@ -39,6 +39,6 @@ class WriteBatch:
             _write(transport, pieces)
 
 
-def _write(transport: asyncio.Transport, pieces: Sequence[bytes]) -> None:
+def _write(transport: asyncio.Transport, pieces: Sequence[bytes | memoryview]) -> None:
     if not transport.is_closing():
         transport.writelines(pieces)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+from flashemu.device import Reader
 from policies.base import Bypass
 from proxy.clock import SteadyClock
 from proxy.http.messages import Head, Request
@@ -95,12 +96,23 @@ class Admission:
     async def write(self, chunks: Sequence[bytes]) -> None:
         if self.permit is None:
             return
-        meta = encode_meta(
-            self._request.url, self.variant, self._head.status, self.freshness, self._rendered_head
-        )
-        written = await self._store.write(self.permit, meta, chunks)
+        written = await self._store.write(self.permit, self._meta(), chunks)
         if self.verdict is not NotStored.PURGED:
             self.verdict = written
+
+    def open_on_flash(self) -> Reader | None:
+        """What `write` has just put there, if it did."""
+        if self.permit is None or not isinstance(self.verdict, Stored):
+            return None
+        now_s = self._clock.now_s()
+        entry = self._store.read(self.permit.key, now_s)
+        if entry is None or entry.body is not None or entry.meta != self._meta():
+            return None
+        return self._store.open(entry, now_s)
+
+    def _meta(self) -> bytes:
+        url, status = self._request.url, self._head.status
+        return encode_meta(url, self.variant, status, self.freshness, self._rendered_head)
 
     def withdraw(self, reason: NotStored) -> None:
         """Store nothing after all."""

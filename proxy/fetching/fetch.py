@@ -48,7 +48,7 @@ from proxy.http.directives import request_directives
 from proxy.http.messages import Head, Request, without
 from proxy.http.parts import Part, head_of_whole, part_of
 from proxy.http.reuse import ERROR_STATUSES, usable_on_error
-from proxy.http.storing import Arrival, Freshness, StoringRules, Unstorable
+from proxy.http.storing import Arrival, Freshness, StoringRules, Unstorable, is_event_stream
 from proxy.http.tags import Tags, tags_in, tags_of
 from proxy.http.validation import confirms, updated, validators
 from proxy.http.vary import names_of, selects, variant_of, vary_names
@@ -133,7 +133,20 @@ class Fetch:
             # They may have joined after the purge, while the tags were still unknown.
             self._waiters.tell_later_ones(FetchAgain(was_purged=True))
 
+    def _stop_if_useless(self, task: asyncio.Task[None]) -> None:
+        """Its last client has left. It goes on only if that may serve a later one."""
+        if (shared := self._shared) is None:
+            is_useless = self.collapse_key is None
+        else:
+            may_be_stored = shared.admission.size_bytes is None and not is_event_stream(shared.head)
+            is_useless = shared.admission.permit is None and not may_be_stored
+        if is_useless:
+            self._parts.in_flight.close(self)
+            task.cancel()
+
     async def run(self) -> None:
+        if task := asyncio.current_task():
+            self._waiters.on_deserted = partial(self._stop_if_useless, task)
         try:
             response = await self._ask()
             if response is not None:
@@ -299,6 +312,8 @@ class Fetch:
         if size_bytes is not None and size_bytes <= limit_bytes:
             admission.set_size(size_bytes, self._cost_s(response))
         self._open_to_waiters(SharedResponse(response.head, body, admission))
+        if admission.permit is None and size_bytes is not None and self._streams_instead(chunk):
+            return
         while True:
             total_bytes = body.size_bytes + len(chunk)
             if total_bytes > limit_bytes or not body.make_room(total_bytes):
@@ -316,6 +331,8 @@ class Fetch:
         await admission.write([*body.chunks, chunk])
         body.append(chunk)
         body.end(BodyEnd.COMPLETE)
+        if self._waiters.present:
+            body.offer_to_give_way(admission.open_on_flash)
 
     def _open_to_waiters(self, shared: SharedResponse) -> None:
         admission = shared.admission
@@ -327,6 +344,23 @@ class Fetch:
             requests += outcome is shared and not waiter.is_first
             waiter.tell(outcome)
         admission.report_requests(requests)
+
+    def _streams_instead(self, chunk: bytes) -> bool:
+        """A body that will not be stored stays until its slowest client has it all.
+
+        If too many do, one that has a single client streams through to it.
+        """
+        first = self._waiters.first
+        if self._body.try_to_keep_unstored() or self._waiters.present != {first}:
+            return False
+        if first is None or b"range" in first.request.headers:
+            return False
+        self._parts.in_flight.close(self)
+        first.remainder = self._exchange.hand_over()
+        self._body.give_up_room()
+        self._body.append(chunk)
+        self._body.end(BodyEnd.OVERFLOWED)
+        return True
 
     def _overflow(self, admission: Admission, chunk: bytes) -> None:
         admission.withdraw(NotStored.TOO_LARGE)

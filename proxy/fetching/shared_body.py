@@ -2,19 +2,32 @@
 
 import asyncio
 from bisect import bisect_right
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from flashemu.device import Reader
 from proxy.outcomes import OriginFault
+from proxy.store.disk_waits import read_part
 from proxy.upstream.connection import UpstreamError
 
-# No more than any connection may buffer, and so large downloads cannot keep small objects out.
+# So large downloads cannot keep small objects out. The budget for clients' buffers counts this.
 _UNCOUNTED_BYTES = 256 * 1024
 
 
 @dataclass(slots=True)
 class MemoryBudget:
     free_bytes: int
+    unstored_bytes: int = 0
+    """Taken by bodies that the policy has declined."""
+    stored: dict["SharedBody", None] = field(default_factory=dict)
+    """Bodies that are on flash by now, and stay only for slow clients. The oldest is first."""
+
+    def has(self, size_bytes: int) -> bool:
+        """Whether this much is free, once stored bodies have given way as far as need be."""
+        while self.free_bytes < size_bytes and self.stored:
+            next(iter(self.stored)).give_up_room()
+        return self.free_bytes >= size_bytes
 
 
 class BodyEnd(Enum):
@@ -25,11 +38,22 @@ class BodyEnd(Enum):
 
 
 class SharedBody:
-    __slots__ = ("_budget", "_changed", "_room_bytes", "_starts", "chunks", "ending", "size_bytes")
+    __slots__ = (
+        "_budget",
+        "_changed",
+        "_on_flash",
+        "_room_bytes",
+        "_starts",
+        "_unstored_bytes",
+        "chunks",
+        "ending",
+        "size_bytes",
+    )
 
     def __init__(self, budget: MemoryBudget) -> None:
         self._budget = budget
-        self._room_bytes = 0
+        self._room_bytes = self._unstored_bytes = 0
+        self._on_flash: Reader | None = None
         self._changed: asyncio.Event | None = None
         self._starts: list[int] = []
         self.chunks: list[bytes] = []
@@ -40,11 +64,30 @@ class SharedBody:
         """Claim memory for a body of this size, if the budget has it."""
         more_bytes = max(total_bytes - _UNCOUNTED_BYTES - self._room_bytes, 0)
         # It is overdrawn for a while after a reload that lowers it.
-        if more_bytes > max(self._budget.free_bytes, 0):
+        if more_bytes and not self._budget.has(more_bytes):
             return False
         self._budget.free_bytes -= more_bytes
         self._room_bytes += more_bytes
         return True
+
+    def uncounted_bytes(self, size_bytes: int | None) -> int:
+        """How much of a body of this size the budget for fetches leaves out."""
+        return _UNCOUNTED_BYTES if size_bytes is None else min(size_bytes, _UNCOUNTED_BYTES)
+
+    def try_to_keep_unstored(self) -> bool:
+        """False if declined bodies would then hold more than is left for those that are wanted."""
+        budget = self._budget
+        if self._room_bytes and not budget.has(budget.unstored_bytes + self._room_bytes):
+            return False
+        self._unstored_bytes = self._room_bytes
+        budget.unstored_bytes += self._room_bytes
+        return True
+
+    def offer_to_give_way(self, open_on_flash: Callable[[], Reader | None]) -> None:
+        """When its room is wanted, its clients will go on from the stored copy."""
+        if self._room_bytes and (reader := open_on_flash()):
+            self._on_flash = reader
+            self._budget.stored[self] = None
 
     def append(self, chunk: bytes) -> None:
         if chunk:
@@ -58,28 +101,42 @@ class SharedBody:
             self.ending = ending
             self._notify()
 
-    def release(self) -> None:
-        self._budget.free_bytes += self._room_bytes
-        self._room_bytes = 0
-        self.chunks = []
+    def give_up_room(self) -> None:
+        budget = self._budget
+        budget.stored.pop(self, None)
+        budget.free_bytes += self._room_bytes
+        budget.unstored_bytes -= self._unstored_bytes
+        self._room_bytes = self._unstored_bytes = 0
+        self.chunks, self._starts = [], []
 
-    async def chunk(self, position: int) -> bytes:
-        """The chunk at a position, once it has come; empty if none will."""
-        while position >= len(self.chunks):
+    def release(self) -> None:
+        self.give_up_room()
+        if self._on_flash is not None:
+            self._on_flash.close()
+            self._on_flash = None
+
+    async def read_some(self, offset: int, most_bytes: int) -> bytes:
+        """The next bytes, once any have come; empty if none will. Raises `CorruptObjectError`."""
+        while offset >= self.size_bytes:
             if self.ending is not None:
                 return b""
             self._changed = self._changed or asyncio.Event()
             await self._changed.wait()
-        return self.chunks[position]
+        if self._on_flash is not None and not self.chunks:
+            return await read_part(self._on_flash, offset, most_bytes)
+        position = bisect_right(self._starts, offset) - 1
+        start = offset - self._starts[position]
+        return self.chunks[position][start : start + most_bytes]
 
     async def read(self, offset: int, length: int) -> bytes:
         """Exactly these bytes, once they have come."""
-        while self.size_bytes < offset + length:
-            if not await self.chunk(len(self.chunks)):
+        parts = []
+        while length:
+            if not (part := await self.read_some(offset, length)):
                 raise UpstreamError(OriginFault.TRUNCATED, "it cut its response short")
-        first, last = (bisect_right(self._starts, at) - 1 for at in (offset, offset + length - 1))
-        start = offset - self._starts[first]
-        return b"".join(self.chunks[first : last + 1])[start : start + length]
+            parts.append(part)
+            offset, length = offset + len(part), length - len(part)
+        return b"".join(parts)
 
     def _notify(self) -> None:
         if self._changed is not None:

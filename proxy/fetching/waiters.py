@@ -89,6 +89,11 @@ class Waiter:
     def leave(self) -> None:
         if self.remainder is not None:
             self.remainder.close()
+        # Its task may have been cancelled between being told and waking.
+        if self.outcome.done() and not self.outcome.cancelled():
+            told = self.outcome.result()
+            if isinstance(told, PrivateResponse):
+                told.response.close()
         self._group.remove(self)
 
     def __enter__(self) -> Self:
@@ -99,12 +104,16 @@ class Waiter:
 
 
 class Waiters:
-    """Calls `release` once the fetch has finished and the last of them has left."""
+    """Calls `release` once the fetch has finished and the last of them has left.
 
-    __slots__ = ("_finished", "first", "present", "release", "untold")
+    If the last leaves sooner, it calls `on_deserted`.
+    """
+
+    __slots__ = ("_finished", "first", "on_deserted", "present", "release", "untold")
 
     def __init__(self, release: Callable[[], None]) -> None:
         self.release = release
+        self.on_deserted: Callable[[], None] | None = None
         self._finished = False
         self.present: set[Waiter] = set()
         self.untold: list[Waiter] = []
@@ -126,6 +135,8 @@ class Waiters:
             self.first = None
         if self._finished and not self.present:
             self.release()
+        elif self.on_deserted is not None and not self.present:
+            self.on_deserted()
 
     def take_untold(self) -> list[Waiter]:
         untold, self.untold = self.untold, []
@@ -144,6 +155,6 @@ class Waiters:
                 waiter.tell(outcome)
 
     def finish(self) -> None:
-        self._finished = True
+        self._finished, self.on_deserted = True, None
         if not self.present:
             self.release()

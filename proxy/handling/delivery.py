@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from typing import cast
+from contextlib import suppress
 
 from xxhash import xxh3_128
 
@@ -22,12 +22,12 @@ from proxy.outcomes import OriginFault, Result
 from proxy.store.content import LARGEST_INLINE_BYTES, ContentStore
 from proxy.store.disk_waits import read_part
 from proxy.store.manifest import SlicedEntry
-from proxy.upstream.connection import UpstreamError, UpstreamResponse
+from proxy.upstream.connection import NoCapacityError, UpstreamError, UpstreamResponse
 from proxy.upstream.router import Router
 
 _SHAPE_THE_RESPONSE = CLIENT_VALIDATORS | {b"range"}
 
-_ReadPart = Callable[[int, int], Awaitable[bytes]]
+_ReadPart = Callable[[int, int], Awaitable[bytes | memoryview]]
 
 
 class Delivery:
@@ -75,6 +75,7 @@ class Delivery:
         elif not writer.start(status, rendered, cache_status, result, age_s=age_s):
             return
         elif body is not None:
+            writer.client.keep(body, len(body))
             await _send_pieces(writer, pieces, _parts_in_memory(body))
         else:
             assert lookup.reader is not None
@@ -102,19 +103,24 @@ class Delivery:
             head, pieces = shaped_for(writer.request, shared.head, admission.size_bytes)
             rendered = head.render(sum(map(len, pieces)), omit)
             if writer.start(head.status, rendered, cache_status, result):
-                await _send_pieces(writer, pieces, body.read)
+                writer.client.keep(body, body.uncounted_bytes(admission.size_bytes))
+                with suppress(CorruptObjectError):
+                    await _send_pieces(writer, pieces, body.read)
             return
         status, rendered = shared.head.status, admission.head_for_client(omit)
-        if body.ending is BodyEnd.COMPLETE and len(body.chunks) <= 1:
+        if body.ending is BodyEnd.COMPLETE and body.size_bytes <= LARGEST_INLINE_BYTES:
             writer.start(status, rendered, cache_status, result, b"".join(body.chunks))
             return
         sized = admission.size_bytes is not None
         if not writer.start(status, rendered, cache_status, result, sized=sized):
             return
-        position = 0
-        while chunk := await body.chunk(position):
-            await writer.write(chunk)
-            position += 1
+        writer.client.keep(body, body.uncounted_bytes(admission.size_bytes))
+        try:
+            await _relay(
+                writer, lambda: body.read_some(writer.body_bytes, writer.client.piece_bytes())
+            )
+        except CorruptObjectError:
+            return
         if body.ending is BodyEnd.COMPLETE:
             writer.end()
         elif body.ending is BodyEnd.OVERFLOWED and waiter.is_first:
@@ -124,8 +130,8 @@ class Delivery:
             await _relay_body(writer, remainder)
         elif body.ending is BodyEnd.OVERFLOWED:
             sent = xxh3_128()
-            for position in range(len(body.chunks)):
-                sent.update(body.chunks[position])
+            for chunk in body.chunks:
+                sent.update(chunk)
             waiter.leave()
             await self._finish_from_origin(writer, sent, None)
 
@@ -192,9 +198,12 @@ async def send_through(
 
 
 def send_failure(writer: ResponseWriter, error: UpstreamError, why: Forwarded) -> None:
-    status = 504 if error.fault is OriginFault.TIMEOUT else 502
-    text = f"The upstream failed: {error}."
-    writer.send_text(status, text, CacheStatus(why, error.fault), Result.ERROR)
+    if isinstance(error, NoCapacityError):
+        status, text = 503, str(error)
+    else:
+        status = 504 if error.fault is OriginFault.TIMEOUT else 502
+        text = f"The upstream failed: {error}."
+    writer.send_text(status, text, CacheStatus(why, error.detail), Result.ERROR)
 
 
 def _send_not_modified(
@@ -216,8 +225,8 @@ def _send_not_modified(
 def _parts_in_memory(body: bytes) -> _ReadPart:
     """Views of a body that was verified when it came into memory."""
 
-    async def read(offset: int, length: int) -> bytes:
-        return cast(bytes, memoryview(body)[offset : offset + length])
+    async def read(offset: int, length: int) -> memoryview:
+        return memoryview(body)[offset : offset + length]
 
     return read
 
@@ -236,9 +245,11 @@ async def _send_pieces(writer: ResponseWriter, pieces: list[Piece], read: _ReadP
         if isinstance(piece, bytes):
             await writer.write(piece)
             continue
-        for offset in piece[::LARGEST_INLINE_BYTES]:
+        while piece:
             await writer.client.drain()
-            await writer.write(await read(offset, min(LARGEST_INLINE_BYTES, piece.stop - offset)))
+            length = min(writer.client.piece_bytes(), len(piece))
+            await writer.write(await read(piece.start, length))
+            piece = piece[length:]
             # A client that keeps up would otherwise have the loop to itself.
             await asyncio.sleep(0)
     writer.end()
@@ -247,6 +258,7 @@ async def _send_pieces(writer: ResponseWriter, pieces: list[Piece], read: _ReadP
 async def _relay_span(
     writer: ResponseWriter, response: UpstreamResponse, to_skip: int, to_send: int
 ) -> None:
+    response.body.read_ahead()
     while to_send and (chunk := await response.body.read()):
         chunk, to_skip = chunk[to_skip : to_skip + to_send], max(to_skip - len(chunk), 0)
         if chunk:
@@ -256,10 +268,18 @@ async def _relay_span(
         writer.end()
 
 
+async def _relay(writer: ResponseWriter, read: Callable[[], Awaitable[bytes]]) -> None:
+    while chunk := await read():
+        await writer.write(chunk)
+        # Until it is read, the next piece stays where a budget counts it.
+        await writer.client.drain()
+
+
 async def _relay_body(writer: ResponseWriter, response: UpstreamResponse) -> None:
     try:
-        while chunk := await response.body.read():
-            await writer.write(chunk)
+        if writer.status != 101:
+            response.body.read_ahead()
+        await _relay(writer, response.body.read)
         writer.end()
     finally:
         response.close()

@@ -3,6 +3,7 @@
 Validation and admission belong to the fetch, since they happen once for all who share it.
 """
 
+import asyncio
 from contextlib import suppress
 from typing import assert_never
 
@@ -23,9 +24,10 @@ from proxy.handling.lookup import Finder, Lookup
 from proxy.handling.response_writer import ResponseWriter
 from proxy.http.cache_status import CacheStatus, Forwarded
 from proxy.http.forwarding import hops_left
-from proxy.http.messages import RefusalError
+from proxy.http.messages import Head, RefusalError
 from proxy.http.reuse import Reuse
 from proxy.http.rules import Rules
+from proxy.http.urls import SAFE_METHODS
 from proxy.http.validation import ORIGIN_PRECONDITIONS
 from proxy.net.body_pipe import BodyPipe
 from proxy.outcomes import KeptOut, LocalAnswer, Result
@@ -136,7 +138,7 @@ class RequestHandler:
                 await self._delivery.send_stored(writer, lookup, status, Result.REVALIDATED, head)
             case FetchFailed(error):
                 if self._finder.is_usable_on_error(lookup, error.fault):
-                    status = CacheStatus(why, error.fault)
+                    status = CacheStatus(why, error.detail)
                     await self._delivery.send_stored(writer, lookup, status, Result.STALE)
                 else:
                     send_failure(writer, error, why)
@@ -160,6 +162,12 @@ class RequestHandler:
             status = CacheStatus(detail=LocalAnswer.MAX_FORWARDS)
             writer.send_text(200, "This is the last hop.", status, Result.PASS)
             return
-        response = await self._router.send(route, request, body=body, on_interim=writer.interim)
+        try:
+            response = await self._router.send(route, request, body=body, on_interim=writer.interim)
+        except asyncio.CancelledError:
+            # The client has left, and the origin may well carry out what it was sent.
+            if request.method not in SAFE_METHODS and (body is None or body.ended):
+                await self._purger.invalidate(request, Head.of(200, b"", ()))
+            raise
         await self._purger.invalidate(request, response.head)
         await send_through(writer, response, CacheStatus(why, kept_out))

@@ -19,7 +19,7 @@ class ClientGoneError(Exception):
 
 
 class Client(Protocol):
-    def send(self, *pieces: bytes) -> None:
+    def send(self, *pieces: bytes | memoryview) -> None:
         """Does nothing once the client has gone."""
 
     async def drain(self) -> None:
@@ -27,6 +27,9 @@ class Client(Protocol):
 
     def piece_bytes(self) -> int:
         """How much of a body to send at a time. It is less while memory is short."""
+
+    def keep(self, body: object, size_bytes: int) -> None:
+        """Count a body that stays in memory until this response has been sent."""
 
     def may_continue(self) -> bool:
         """Whether the connection could take another request after this one."""
@@ -123,10 +126,10 @@ class ResponseWriter:
         self.complete = not sends_body or body is not None
         return not self.complete
 
-    async def write(self, chunk: bytes) -> None:
+    async def write(self, chunk: bytes | memoryview) -> None:
         await self.client.drain()
         if self._chunked:
-            self.client.send(b"%x\r\n%b\r\n" % (len(chunk), chunk))
+            self.client.send(b"".join((b"%x\r\n" % len(chunk), chunk, b"\r\n")))
         else:
             self.client.send(chunk)
         self.body_bytes += len(chunk)

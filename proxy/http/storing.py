@@ -115,7 +115,7 @@ class StoringRules:
         initial_age_s = max(apparent_age_s, stated_age_s)
         is_gated = False
         treatment = self.treatment(request)
-        ruled_s = None if _is_event_stream(head) else treatment.lifetimes_s.get(head.status)
+        ruled_s = None if is_event_stream(head) else treatment.lifetimes_s.get(head.status)
         if ruled_s is None:
             lifetime_s = _stated_lifetime_s(directives, expires, date_s)
         else:
@@ -212,7 +212,7 @@ class StoringRules:
 
     def _guessed_lifetime_s(self, head: Head, date_s: float) -> float:
         """§4.2.2."""
-        if _is_event_stream(head):
+        if is_event_stream(head):
             return 0.0
         if b"no-cache" in tokens(head.headers.get(b"pragma", b"")):
             return 0.0
@@ -224,7 +224,7 @@ class StoringRules:
         return min(max(date_s - modified_s, 0.0) * _HEURISTIC_FRACTION, _LONGEST_HEURISTIC_S)
 
 
-def _is_event_stream(head: Head) -> bool:
+def is_event_stream(head: Head) -> bool:
     return head.headers.get(b"content-type", b"").lower().startswith(b"text/event-stream")
 
 

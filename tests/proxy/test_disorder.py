@@ -88,7 +88,8 @@ async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed, 
     assert {"hit", "miss", "pass"} <= cache.results().keys()
     assert sum(cache.results().values()) == len(cache.accesses)
     assert (cache.counters.pending_fetches, store._residency.permits) == (0, {})
-    assert fetcher._parts.memory.free_bytes == LIMITS["fetch_memory"]
+    assert fetcher.parts.memory.free_bytes == LIMITS["fetch_memory"]
+    assert (cache.counters.buffered_bytes, cache.counters.queued_requests) == (0, 0)
     await until(lambda: rig.clock() < cache.device.next_loss_s)
     await until(lambda: not store._residency._promotions)
     assert cache.counters.memory_bytes <= memory_bytes

@@ -29,7 +29,7 @@ class SliceBuffers:
     ) -> SliceBuffer | None:
         """None if memory is short. What is not needed yet leaves half of it to what is."""
         size_bytes, memory = len(manifest.slicing.offsets_of(number)), self._memory
-        while memory.free_bytes < size_bytes + (0 if is_needed else self._held_bytes):
+        while not memory.has(size_bytes + (0 if is_needed else self._held_bytes)):
             if not self._idle:
                 return None
             self._drop(next(iter(self._idle)))
