@@ -175,7 +175,7 @@ class Fetch:
         if confirms(stored, response.head):
             self._refresh(stale, updated(stored, response.head))
             return None
-        self._discard_stale()
+        self._parts.store.expire(stale)
         return await exchange.ask()
 
     def _refresh(self, stale: Entry, head: Head) -> None:
