@@ -133,7 +133,7 @@ def _integrity(found: Inspection) -> Rows:
         ("Damaged checkpoints", f"{integrity.damaged_checkpoints} of 2"),
         ("Damaged headers", f"{integrity.damaged_headers} of 2"),
         ("Dropped as corrupt so far", f"{found.stats.corrupt_objects:,}"),
-        ("Host write errors so far", f"{found.stats.io_errors:,}"),
+        ("Host I/O errors so far", f"{found.stats.io_errors:,}"),
     ]
 
 

@@ -29,6 +29,7 @@ from flashemu.settings import NandSettings
 
 _CLEARED_TOGETHER = PAGE_BYTES // layout.ENTRY_BYTES
 _SYNC_NICENESS = 10
+_TOUCHED_BYTES = 2**20
 _SAVES_PER_FILL = 16
 _MOST_UNSAVED_BYTES = 4 * 2**20
 
@@ -211,6 +212,13 @@ class Medium:
             with suppress(OSError):
                 os.nice(_SYNC_NICENESS)
         self._sync()
+        self._keep_table_cached()
+
+    def _keep_table_cached(self) -> None:
+        """To change an entry on a page that the kernel has dropped, the writer waits for a read."""
+        with suppress(OSError):
+            for at in range(self._table_at, self._table_at + self.table_bytes, _TOUCHED_BYTES):
+                os.pread(self._descriptor, _TOUCHED_BYTES, at)
 
     def _sync(self) -> bool:
         try:

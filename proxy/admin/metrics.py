@@ -233,7 +233,7 @@ def _device_work(now: DeviceStats, start: DeviceStats) -> Iterator[Metric]:
     )
     yield _counter("corrupt_objects", "Objects that failed a checksum.", gained("corrupt_objects"))
     yield _counter(
-        "image_errors", "Writes to the image that the host refused.", gained("io_errors")
+        "image_errors", "Reads and writes of the image that failed.", gained("io_errors")
     )
 
 

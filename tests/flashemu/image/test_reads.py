@@ -9,6 +9,7 @@ import pytest
 
 from flashemu import CorruptObjectError, Loss, NandDevice, NandSettings
 from flashemu.device import ColdReadError
+from flashemu.image import layout
 from flashemu.image.reads import PageCache
 from tests.cold_disk import ColdDisk
 from tests.flashemu.support import ANY_SIZE, KIB, MIB, body_of
@@ -77,6 +78,18 @@ def test_cleaning_a_cold_image_waits_for_nothing_and_loses_nothing(device, path,
     assert disk.loaded_bytes
     assert not disk.waited_for
     assert {key: device.get(key, 0, ANY_SIZE)[1] for key in bodies} == bodies
+
+
+def test_a_sync_brings_the_table_back_into_the_page_cache(device, path, disk):
+    for key in range(500):
+        device.put(key, b"meta", b"body", 100, 0)
+    disk.drop(path)
+    device.maintain(60)
+    device.close()
+    table_at = layout.table_at(device.settings)
+    with path.open("r+b") as file:
+        size_bytes = path.stat().st_size
+        assert PageCache(file.fileno(), size_bytes, MIB).holds(table_at, size_bytes - table_at)
 
 
 def test_a_file_system_that_keeps_nothing_in_the_page_cache_is_read(device, monkeypatch):
