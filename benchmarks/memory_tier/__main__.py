@@ -17,8 +17,7 @@ def main():
     arguments = parser.parse_args()
     cases = arguments.cases or generated_cases()
     if arguments.only in (None, "rivals"):
-        rivals(cases, "nand")
-        rivals(cases, "flat")
+        rivals(cases)
     if arguments.only in (None, "objectives"):
         objectives(cases)
     if arguments.only in (None, "footprint"):

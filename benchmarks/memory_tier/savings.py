@@ -17,12 +17,14 @@ RIVALS = {
     "lru": {"name": "lru"},
     "lru --min-uses 2": {"name": "lru", "min_uses": 2},
     "s3fifo --min-uses 2": {"name": "s3fifo", "min_uses": 2},
-    "dare-auto": {"name": "dare-auto"},
+    "dare-auto, nand": {"name": "dare-auto", "curve_name": "nand"},
+    "dare-auto, flat": {"name": "dare-auto"},
 }
-TARGETS_ABOVE_LRU = (0.05, 0.15)
+"""A classic policy decides the same under either curve."""
+TARGETS_ABOVE_LRU = (0, 0.1)
 
 
-def run(case, curve_name, with_memory, **choices):
+def run(case, with_memory, curve_name="flat", **choices):
     curve = NAMED_CURVES[curve_name]
     device = NandDevice(
         NandSettings(capacity_bytes=int(case.object_sizes.sum()) // 10, curve=curve)
@@ -45,9 +47,9 @@ def saving(rival, result):
     return written_bytes(rival) / max(written_bytes(result), 1)
 
 
-def rivals(cases, curve_name):
+def rivals(cases):
     results = {
-        (label, with_memory): [run(case, curve_name, with_memory, **choices) for case in cases]
+        (label, with_memory): [run(case, with_memory, **choices) for case in cases]
         for label, choices in RIVALS.items()
         for with_memory in (False, True)
     }
@@ -64,7 +66,7 @@ def rivals(cases, curve_name):
             ]
         )
     headers = ("policy", "miss", "byte miss", "fewer bytes than lru", "least")
-    print_table(rows, headers, f"Means over the traces, {curve_name}")
+    print_table(rows, headers, "Means over the traces")
 
     rows = [
         [label, case.name]
@@ -76,17 +78,17 @@ def rivals(cases, curve_name):
         )
     ]
     headers = ("policy", "trace", "miss", "with memory", "saving", "over lru, memory")
-    print_table(rows, headers, f"Each trace, {curve_name}")
+    print_table(rows, headers, "Each trace")
 
 
 def objectives(cases):
     """What memory saves when its hits are traded for writes, by holding the miss ratio."""
     rows = []
     for case in cases:
-        lru = run(case, "flat", False, name="lru")
-        for target in (round(lru.miss_ratio + above, 2) for above in (0, *TARGETS_ABOVE_LRU)):
+        lru = run(case, False, name="lru")
+        for target in (round(lru.miss_ratio + above, 2) for above in TARGETS_ABOVE_LRU):
             alone, tiered = (
-                run(case, "flat", with_memory, miss_target=target) for with_memory in (False, True)
+                run(case, with_memory, miss_target=target) for with_memory in (False, True)
             )
             ratios = (f"{each.miss_ratio:.3f}" for each in (alone, tiered))
             rows.append([case.name, f"{target:.2f}", *ratios, f"{saving(alone, tiered):.2f}×"])
