@@ -51,6 +51,13 @@ async def test_a_refresh_that_breaks_off_leaves_the_old_copy(rig, tier, failure)
     await assert_old_copy_stands_in(origin, cache, SMALL)
 
 
+async def test_a_304_for_another_response_and_then_a_failure_leave_the_old_copy(rig):
+    origin, cache = await stale_pair(rig, SMALL, "flash")
+    origin.script = lambda asked: not_modified('ETag: "b"') if asked["If-None-Match"] else [CLOSE]
+    await cache.get()
+    await assert_old_copy_stands_in(origin, cache, SMALL)
+
+
 @pytest.mark.parametrize("tier", ["memory", "flash"])
 async def test_a_successor_that_the_policy_declines_leaves_the_old_copy(rig, tier):
     origin, cache = await stale_pair(rig, SMALL, tier)
