@@ -75,8 +75,9 @@ class DiskLedger:
         return accrued_bytes + self._head_start_bytes - self._meter.written_bytes
 
     def allowance_bytes(self, now_s: float) -> float:
-        """The largest body that `admits` would take with a usual header."""
-        return self._spendable_bytes(now_s, margins=2) - self.promised_bytes - _USUAL_HEADER_BYTES
+        """The largest body that `admits` would take with a usual header, after any evictions."""
+        set_aside_bytes = self.promised_bytes + _USUAL_HEADER_BYTES + self._meter.table_bytes
+        return self._spendable_bytes(now_s, margins=2) - set_aside_bytes
 
     def admits(self, size_bytes: int, now_s: float) -> bool:
         return size_bytes + self.promised_bytes <= self._spendable_bytes(now_s, margins=2)

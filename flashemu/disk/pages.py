@@ -29,8 +29,11 @@ class DirtyPages:
     def add(self, at: int, size_bytes: int) -> int:
         """Note a write, and return what it adds to the disk's work."""
         pages = self._pages
+        first, last = at // PAGE_BYTES, (at + size_bytes - 1) // PAGE_BYTES
+        if first == last and first in pages:
+            return 0
         before = len(pages)
-        pages.update(range(at // PAGE_BYTES, (at + size_bytes - 1) // PAGE_BYTES + 1))
+        pages.update(range(first, last + 1))
         return (len(pages) - before) * PAGE_BYTES
 
     def includes(self, at: int) -> bool:

@@ -117,10 +117,12 @@ class Medium:
         last_page_at = end - end % PAGE_BYTES
         if last_page_at < at or last_page_at == end or last_page_at + PAGE_BYTES > slot_end:
             self._write(data, at)
-            return
-        # Written on its own, the page that the next append will dirty again stays a small one.
-        self._write(memoryview(data)[: last_page_at - at], at)
-        self._write(data[last_page_at - at :].ljust(PAGE_BYTES, b"\0"), last_page_at)
+        elif last_page_at - at < PAGE_BYTES:
+            self._write(data.ljust(last_page_at + PAGE_BYTES - at, b"\0"), at)
+        else:
+            # Written on its own, the page that the next append will dirty again stays a small one.
+            self._write(memoryview(data)[: last_page_at - at], at)
+            self._write(data[last_page_at - at :].ljust(PAGE_BYTES, b"\0"), last_page_at)
 
     def take_entry(self) -> int:
         return self._free_entries.take()

@@ -63,7 +63,7 @@ class Translation:
         return Work(totals.writes, totals.bytes_written + totals.cleaning_bytes, self.index.objects)
 
     def affords(self, size_bytes: int) -> bool:
-        return self.ledger.affords(size_bytes, self.totals.clock_s)
+        return self.ledger.budget is None or self.ledger.affords(size_bytes, self.totals.clock_s)
 
     def note_change(self) -> None:
         """Without an image, keep the estimate of the disk's work in step with the time."""

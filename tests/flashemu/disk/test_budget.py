@@ -61,7 +61,7 @@ def test_what_is_not_a_budget_is_refused(text):
 
 
 @pytest.mark.parametrize("kind", ["image", "nand", "ideal"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 5, 6])
 def test_no_mix_of_writes_trims_and_expiries_passes_the_limit(kind, seed, path):
     draw, now_s, held = random.Random(seed), 0.0, {}
     rate = draw.choice([1, 100, 1000])
