@@ -2,7 +2,7 @@
 
 from benchmarks.advice.sites import sites
 from darecache.advice.runs import estimate
-from darecache.advice.study import Effort, Study
+from darecache.advice.study import Study
 from darecache.output import print_table
 from flashemu.damage import NAMED_CURVES
 from flashemu.parsing.units import format_size
@@ -29,7 +29,7 @@ def rows(name, workload):
     study = Study(whole, trace.span_s, NAMED_CURVES["flat"], None)
     advised = study.advise(None, lambda _: None).advised
     # As if --capacity had asked for a cache that is always full.
-    tight = study.at(advised.capacity_bytes // 16, Effort().for_the_advice)
+    tight = study.closely_at(advised.capacity_bytes // 16, lambda _: None)
     everything = whole.sample(0, 2**62)
     for point in (advised, tight):
         for label, guess in (

@@ -16,7 +16,9 @@ from loadgen.simulation.preparation import prepare
 from loadgen.simulation.sampling import Sample, Sampler
 from loadgen.simulation.simulator import simulate
 from loadgen.workloads.base import WorkloadWithProgress
+from policies.registry import build_policy
 from policies.settings import PolicySettings
+from policies.tiers import TieredPolicy
 from proxy.service.service import SERVING_DEFAULTS
 
 
@@ -71,7 +73,12 @@ def estimate(
     device, settings = _device(setup, settings, share)
     missed = array("i")
     watched = WorkloadWithProgress(trace, on_requests)
-    result = simulate(*prepare(watched, settings), device, on_miss=missed.append)
+    workload, policy = prepare(watched, settings)
+    if isinstance(policy, TieredPolicy) and share < 1:
+        # Memory has shrunk and objects have not, so more of them would count as too large for it.
+        largest_bytes = TieredPolicy(policy.flash, setup.memory_bytes).largest_bytes
+        policy.largest_bytes = min(largest_bytes, policy.memory_bytes)
+    result = simulate(workload, policy, device, on_miss=missed.append)
     misses = float(sample.request_weights[np.frombuffer(missed, np.intc)].sum())
     return Estimate(
         setup,
@@ -80,6 +87,32 @@ def estimate(
         round(result.device.bytes_written / share),
         round(result.device.disk_bytes_written / share),
     )
+
+
+def exact_lru(setup: Setup, whole: Sampler) -> Estimate:
+    """LRU is quick enough to be given every request, if memory can hold the objects."""
+    settings = PolicySettings(name="lru", capacity_bytes=setup.capacity_bytes, curve=setup.curve)
+    device = IdealDevice(setup.curve, setup.capacity_bytes)
+    result = simulate(whole.workload, build_policy(settings), device)
+    written = result.device.bytes_written, result.device.disk_bytes_written
+    return Estimate(setup, result.miss_ratio, result.byte_miss_ratio, *written)
+
+
+def corrected(guess: Estimate, lru_guess: Estimate, lru: Estimate) -> Estimate:
+    """A sample that makes LRU miss too much or too little does much the same to any policy.
+
+    It says nothing of the writes of a policy that chooses what to write.
+    """
+
+    def scaled(name: str) -> float:
+        ours, guessed, true = (getattr(each, name) for each in (guess, lru_guess, lru))
+        return float(true * (ours / guessed) if guessed else ours)
+
+    ratios = (min(1.0, scaled(name)) for name in ("miss_ratio", "byte_miss_ratio"))
+    written = guess.bytes_written, guess.disk_bytes_written
+    if guess.setup.policy == "lru" and not guess.setup.budget:
+        written = round(scaled("bytes_written")), round(scaled("disk_bytes_written"))
+    return Estimate(guess.setup, next(ratios), next(ratios), *written)
 
 
 def _device(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from darecache.advice.runs import Estimate, Setup, estimate
+from darecache.advice.runs import Estimate, Setup, corrected, estimate, exact_lru
 from flashemu.damage import DamageCurve
 from flashemu.disk.budget import WriteBudget
 from flashemu.parsing.units import YEAR_S
@@ -19,15 +19,16 @@ SMALLEST_ADVISED_BYTES = 64 * 2**20
 _SIZES_PLOTTED = 7
 _EXTRA_ORIGIN_SHARE = 0.1
 """Policies count a miss as one whatever its size, and may fetch this much more than LRU."""
+_MOST_OBJECTS_FOR_EXACT_LRU = 600_000
 _EMULATED_LIFE_S = 10 * YEAR_S
 
 
 @dataclass(frozen=True)
 class Effort:
-    """The most requests to simulate in one run."""
+    """The most work for one simulation, in the measure of `Sampler.work`."""
 
-    for_each_size: int = 150_000
-    for_the_advice: int = 1_000_000
+    for_each_size: int = 250_000
+    for_the_advice: int = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,8 @@ class Study:
         largest = max(SMALLEST_ADVISED_BYTES, 1 << (self.whole.footprint_bytes - 1).bit_length())
         sizes = [largest >> step for step in range(_SIZES_PLOTTED)]
         effort, points = self.effort, {}
-        final_work = min(self.whole.requests, effort.for_the_advice) / effort.for_each_size
-        final_work *= self.whole.requests > effort.for_each_size
+        final_work = min(self.whole.work(), effort.for_the_advice) / effort.for_each_size
+        final_work *= self.whole.work() > effort.for_each_size
         for done, size_bytes in enumerate(sizes):
             on_progress(done / (len(sizes) + final_work))
             points[size_bytes] = self.at(size_bytes, effort.for_each_size)
@@ -84,21 +85,29 @@ class Study:
         size_bytes = capacity_bytes or enough_bytes
         if size_bytes not in points or points[size_bytes].sampled_share:
             before = len(sizes) / (len(sizes) + final_work)
-            points[size_bytes] = self.at(
-                size_bytes,
-                effort.for_the_advice,
-                lambda done: on_progress(before + (1 - before) * done),
+            points[size_bytes] = self.closely_at(
+                size_bytes, lambda done: on_progress(before + (1 - before) * done)
             )
         return Advice([points[each] for each in sorted(points)], points[size_bytes], enough_bytes)
+
+    def closely_at(self, capacity_bytes: int, on_progress: Callable[[float], None]) -> Point:
+        point = self.at(capacity_bytes, self.effort.for_the_advice, on_progress)
+        if not point.sampled_share or len(self.whole.sizes) > _MOST_OBJECTS_FOR_EXACT_LRU:
+            return point
+        lru = exact_lru(point.lru.setup, self.whole)
+        chosen, default = (
+            corrected(each, point.lru, lru) for each in (point.chosen, point.default)
+        )
+        return Point(lru, chosen, default, point.sampled_share)
 
     def at(
         self,
         capacity_bytes: int,
-        most_requests: int,
+        most_work: int,
         on_progress: Callable[[float], None] = lambda _: None,
     ) -> Point:
         """The first candidate that does as well as LRU, or else the one that comes nearest."""
-        sample = self.whole.sample(capacity_bytes, most_requests)
+        sample = self.whole.sample(capacity_bytes, most_work)
         run = self._runner(sample, on_progress)
         lru = run(Setup(capacity_bytes=capacity_bytes, curve=self.curve, conventional=True))
         tried = []

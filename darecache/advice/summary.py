@@ -235,7 +235,7 @@ class Summary:
             )
         if lru.miss_ratio == 1:
             sentences.append("No request hits, so a cache would not help this traffic as it is.")
-        elif chosen is not point.default:
+        elif chosen != point.default:
             sentences.append(
                 f"The command runs LRU, since on this log {point.default.setup.policy} falls short "
                 f"of it in some respect: it would {self._does(point.default)}."

@@ -4,7 +4,8 @@ Objects are sampled, never requests, since a hit depends on all the object's ear
 share of the objects in the same share of the capacity meets the same cache (Waldspurger et al.,
 FAST 2015). Popularity and size are both heavy-tailed, so three things keep the error down:
 
-- Objects are put in order of popularity and size, and taken at even steps along that order.
+- Objects are put in order of popularity and size, and taken at even steps along that order,
+  from the start that best matches the bytes of the more popular ones.
 - Each slice of a large object is sampled on its own, so no one object can tip the sample.
 - The busiest objects, which no policy would let go, keep only some of their requests. The others
   count as hits. On a small and busy site this is often all the saving that is needed.
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from flashemu.slicing import Slicing
 from loadgen.workloads.base import Trace, Workload
+from policies.names import SliceName
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -24,9 +26,11 @@ Floats = NDArray[np.float64]
 _BUSIEST_SHARE = 1 / 4
 """Of the capacity. What fills no more than this stays cached on a fraction of its requests."""
 _LEAST_KEPT_REQUESTS = 200
-_REQUESTS_PER_OBJECT = 4
-"""An object in a sample takes memory, so they are limited as well as its requests."""
+_WORK_PER_OBJECT = 6
+"""In requests: an object must be written and remembered, where a hit is only counted."""
 _STARTS_TRIED = 16
+_CHECKPOINTS = 2.0 ** -np.arange(10)
+"""The shares of the objects, from the most popular down, whose bytes a sample should match."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Sample:
 
 class Sampler:
     def __init__(self, workload: Workload, slice_bytes: int) -> None:
-        self._workload = workload
+        self.workload = workload
         self._slice_bytes = slice_bytes
         self.sizes = sizes = np.asarray(workload.sizes, dtype=np.int64)
         self.counts = counts = np.zeros(len(sizes), dtype=np.int32)
@@ -64,33 +68,39 @@ class Sampler:
             slicing = Slicing(int(sizes[key]), slice_bytes)
             self._slices[key] = slicing.count if slicing.pays(is_read_in_part=False) else 1
         self._slice_ends = np.cumsum(self._slices[self._order], dtype=np.int64)
+        filled_bytes = np.cumsum(sizes[self._order[::-1]] * (counts[self._order[::-1]] > 0))
+        ends = np.searchsorted(self._slice_ends, (1 - _CHECKPOINTS) * self._slice_ends[-1], "right")
+        self._checkpoint_bytes = filled_bytes[len(sizes) - 1 - ends]
+        self._checkpoint_places = self._slice_ends[ends] - self._slices[self._order[ends]]
+        del filled_bytes
         repeated = np.flatnonzero(counts > 1)
         self._busiest = repeated[np.argsort(-counts[repeated], kind="stable")]
 
-    def sample(self, capacity_bytes: float, most_requests: int) -> Sample:
-        limit = None
-        if self._work(limit) > most_requests:
-            limit = self._request_limit(capacity_bytes)
+    def sample(self, capacity_bytes: float, most_work: int) -> Sample:
+        """`most_work` counts requests, and a few more for each object."""
+        limit = self._request_limit(capacity_bytes) if self.work() > most_work else None
         units = int(self._slice_ends[-1])
-        share = min(1.0, most_requests / self._work(limit))
-        if limit is not None:
-            share = min(share, most_requests / _REQUESTS_PER_OBJECT / units)
-        taken = max(1, round(share * units))
+        taken = max(1, round(min(1.0, most_work / self.work(limit)) * units))
         starts = (np.arange(_STARTS_TRIED) + 0.5) / _STARTS_TRIED if taken < units else [0.5]
-        start = min(starts, key=lambda each: self._imbalance(*self._chosen(taken, each)))
-        keys, sizes = self._chosen(taken, start)
-        names = self._workload.names
-        times_s, sample_keys = self._requests(keys, limit)
+        places = min(
+            (((np.arange(taken) + start) * (units / taken)).astype(np.int64) for start in starts),
+            key=self._imbalance,
+        )
+        columns = self._slices_at(places)
+        keys, offsets, sizes = (each[np.argsort(columns[0], kind="stable")] for each in columns)
+        names = list(map(self._name, keys.tolist(), offsets.tolist(), sizes.tolist()))
         return Sample(
-            Trace(times_s, sample_keys, [names[key] for key in keys.tolist()], sizes.tolist()),
+            Trace(*self._requests(keys, limit), names, sizes.tolist()),
             share=int(sizes.sum()) / self.footprint_bytes,
             request_weights=units / taken / self._slices[keys],
             is_whole=limit is None,
         )
 
-    def _work(self, limit: int | None) -> int:
+    def work(self, limit: int | None = None) -> int:
+        """Of simulating every object, each with at most `limit` requests."""
         counts = self.counts if limit is None else np.minimum(self.counts, limit)
-        return int(np.einsum("i,i", counts, self._slices, dtype=np.int64))
+        requests = np.einsum("i,i", counts, self._slices, dtype=np.int64)
+        return int(requests + _WORK_PER_OBJECT * self._slice_ends[-1])
 
     def _request_limit(self, capacity_bytes: float) -> int:
         """The requests of the busiest object that is not among the busiest."""
@@ -102,28 +112,34 @@ class Sampler:
         outside = self.counts[self._busiest[first_outside : first_outside + 1]]
         return int(outside.max(initial=_LEAST_KEPT_REQUESTS))
 
-    def _chosen(self, taken: int, start: float) -> tuple[Ints, Ints]:
-        """The keys, in order, and the sizes. A key comes once for each of its slices."""
-        places = ((np.arange(taken) + start) * (self._slice_ends[-1] / taken)).astype(np.int64)
+    def _slices_at(self, places: Ints) -> tuple[Ints, Ints, Ints]:
+        """The key, offset and size of each. An object that is kept whole is one slice."""
         rows = np.searchsorted(self._slice_ends, places, side="right")
         keys = self._order[rows].astype(np.int64)
-        slices = self._slices[keys]
-        number = slices - (self._slice_ends[rows] - places)
-        rest_bytes = self.sizes[keys] - number * self._slice_bytes
-        sizes = np.where(number < slices - 1, self._slice_bytes, rest_bytes)
-        by_key = np.argsort(keys, kind="stable")
-        return keys[by_key], sizes[by_key]
+        later_slices = self._slice_ends[rows] - places - 1
+        offsets = (self._slices[keys] - 1 - later_slices) * self._slice_bytes
+        return keys, offsets, np.where(later_slices, self._slice_bytes, self.sizes[keys] - offsets)
 
-    def _imbalance(self, keys: Ints, sizes: Ints) -> float:
-        share = len(keys) / self._slice_ends[-1]
-        return abs(float(sizes.sum() / share / self.footprint_bytes) - 1)
+    def _imbalance(self, places: Ints) -> float:
+        sizes = self._slices_at(places)[2]
+        filled_bytes = np.r_[np.cumsum(sizes[::-1])[::-1], 0]
+        sampled_bytes = filled_bytes[np.searchsorted(places, self._checkpoint_places)]
+        errors = sampled_bytes / self._checkpoint_bytes * self._slice_ends[-1] / len(places) - 1
+        # Fewer objects must differ more, so they count for less.
+        return float(errors**2 @ np.sqrt(_CHECKPOINTS))
+
+    def _name(self, key: int, offset: int, size_bytes: int) -> str:
+        name, whole_bytes = self.workload.names[key], self.workload.sizes[key]
+        if size_bytes == whole_bytes:
+            return name
+        return SliceName.of(name, whole_bytes, range(offset, offset + size_bytes))
 
     def _requests(self, keys: Ints, limit: int | None) -> tuple[Floats, Ints]:
         random = np.random.default_rng(0)
         is_chosen, seen = np.zeros((2, len(self.sizes)), dtype=np.bool_)
         is_chosen[keys] = True
         all_times_s, all_keys = [], []
-        for times_s, wanted in self._workload.batches():
+        for times_s, wanted in self.workload.batches():
             rows = np.flatnonzero(is_chosen[wanted])
             if limit is not None:
                 kept = random.random(len(rows)) * self.counts[wanted[rows]] < limit
