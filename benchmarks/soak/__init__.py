@@ -1,0 +1,1 @@
+"""Ten minutes of everything going wrong at once: `python -m benchmarks.soak`."""
