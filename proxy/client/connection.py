@@ -21,18 +21,17 @@ from enum import Enum, auto
 from time import perf_counter
 from typing import cast
 
+from proxy.client.backlog import Backlog
 from proxy.client.frontend import Frontend
 from proxy.handling.response_writer import ClientGoneError, ResponseWriter
 from proxy.http.cache_status import CacheStatus
 from proxy.http.messages import Peer, RefusalError, Request
 from proxy.net.body_pipe import BodyPipe
-from proxy.net.buffers import SMALL_PIECE_BYTES, KeptBody
+from proxy.net.buffers import SMALL_PIECE_BYTES
 from proxy.net.framing import RequestReader
 from proxy.net.open_files import MOST_LINGERING_REFUSALS
 from proxy.net.transports import (
-    acknowledged_bytes,
     keep_bytes_while_paused,
-    limit_unsent,
     reset_on_close,
     skip_close_notify,
     was_reset,
@@ -47,8 +46,6 @@ _GRACE_S = 1.0
 """A request whose client leaves at once, as a beacon's does, gets this long to reach the origin."""
 _SILENCE_AFTER_EOF_S = 3.0
 _PROGRESS_CHECKS_PER_TIMEOUT = 8
-_LARGEST_TLS_PIECE_BYTES = 32 * 1024
-"""The TLS layer keeps copies that the budget cannot see, and never shrinks its buffer."""
 
 
 class _State(Enum):
@@ -80,10 +77,8 @@ class ClientConnection(asyncio.Protocol):
         self._reading_paused = self._writing_paused = self._peer_done = self._lost = False
         self._drained: asyncio.Future[None] | None = None
         self._idle_s = self._head_s = 0.0
-        self._unsent_bytes = self._acknowledged_bytes = 0
-        self._last_piece_bytes = self._charged_bytes = 0
-        self._is_frugal = False
-        self._kept: KeptBody | None = None
+        self._backlog: Backlog
+        self._last_piece_bytes = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         frontend, settings = self._frontend, self._frontend.settings
@@ -92,6 +87,7 @@ class ClientConnection(asyncio.Protocol):
             keep_bytes_while_paused(transport)
         self._peer = frontend.peer_of(transport)
         self._reader = RequestReader(self._peer, settings.limits.request_header_size)
+        self._backlog = Backlog(self._transport, frontend.buffers, settings.tls is not None)
         # So that `pause_writing` tells of any backlog, and `resume_writing` of its end.
         self._transport.set_write_buffer_limits(high=1, low=0)
         frontend.connections.add(self)
@@ -198,7 +194,7 @@ class ClientConnection(asyncio.Protocol):
             self._task = self._answering = None
             if body is not None:
                 body.discard()
-            self._let_go()
+            self._backlog.let_go()
             writer.record()
         if self._lost:
             self._forget()
@@ -233,40 +229,22 @@ class ClientConnection(asyncio.Protocol):
             self._reading_paused = held
             (self._transport.pause_reading if held else self._transport.resume_reading)()
 
-    # Its part of the budget for buffers. The pipes are charged by themselves.
+    # Its part of the budget for buffers.
 
     def _settle_charge(self) -> None:
         held_bytes = 0
         if not self._lost:
             held_bytes = len(self._held) + self._reader.unread_bytes
             if self._writing_paused:
-                # A piece stays in memory whole until its last byte has gone.
-                held_bytes += max(self._transport.get_write_buffer_size(), self._last_piece_bytes)
-        more_bytes, self._charged_bytes = held_bytes - self._charged_bytes, held_bytes
-        buffers = self._frontend.buffers
-        if more_bytes > 0:
-            buffers.forget(self)
-            buffers.charge(more_bytes)
-            buffers.note_progress(self)
-        elif more_bytes:
-            buffers.release(-more_bytes)
-
-    def keep(self, body: object, size_bytes: int) -> None:
-        self._let_go()
-        kept = self._kept = KeptBody(id(body), size_bytes)
-        self._frontend.buffers.pin(kept)
-
-    def _let_go(self) -> None:
-        if (kept := self._kept) is not None:
-            self._kept = None
-            self._frontend.buffers.unpin(kept)
+                held_bytes += self._backlog.bytes_in_transport(self._last_piece_bytes)
+        self._backlog.set_charge(self, held_bytes)
 
     def shed(self) -> bool:
         upload = self._upload or (self._answering and self._answering[1])
-        if not (self._charged_bytes or (upload and upload.size_bytes)):
+        if not (self._backlog.charged_bytes or (upload and upload.size_bytes)):
             return False
         self.abort()
-        self._let_go()
+        self._backlog.let_go()
         if upload:
             upload.discard()
         return True
@@ -279,12 +257,10 @@ class ClientConnection(asyncio.Protocol):
         self._batch.write(self._transport, pieces)
 
     def piece_bytes(self) -> int:
-        size_bytes = self._frontend.buffers.piece_bytes
-        if size_bytes == SMALL_PIECE_BYTES and not self._is_frugal:
-            self._is_frugal = True
-            limit_unsent(self._transport, 2 * SMALL_PIECE_BYTES)
-        is_tls = self._peer.scheme == b"https"
-        return min(size_bytes, _LARGEST_TLS_PIECE_BYTES) if is_tls else size_bytes
+        return self._backlog.piece_bytes()
+
+    def keep(self, body: object, size_bytes: int) -> None:
+        self._backlog.keep(body, size_bytes)
 
     async def drain(self) -> None:
         self._batch.flush(self._transport)
@@ -406,7 +382,7 @@ class ClientConnection(asyncio.Protocol):
         check_every_s = timeouts.idle / _PROGRESS_CHECKS_PER_TIMEOUT
         if self._has_taken_more(idle_s // check_every_s != self._idle_s // check_every_s):
             self._idle_s = 0.0
-        elif self._unsent_bytes or self._writing_paused:
+        elif self._backlog.unsent_bytes or self._writing_paused:
             if idle_s >= timeouts.idle:
                 self._reset()
         elif self._state is _READING:
@@ -425,15 +401,10 @@ class ClientConnection(asyncio.Protocol):
             self._stop_lingering(overdue=idle_s >= timeouts.idle + _LINGER_S)
 
     def _has_taken_more(self, asks_kernel: bool) -> bool:
-        before = self._unsent_bytes, self._acknowledged_bytes
-        self._unsent_bytes = self._transport.get_write_buffer_size()
-        if asks_kernel:
-            self._acknowledged_bytes = acknowledged_bytes(self._transport)
-        if (self._unsent_bytes, self._acknowledged_bytes) == before:
-            return False
-        if self._charged_bytes:
+        has_moved = self._backlog.has_moved(asks_kernel)
+        if has_moved and self._backlog.charged_bytes:
             self._frontend.buffers.note_progress(self)
-        return True
+        return has_moved
 
     def _has_left(self, writer: ResponseWriter, idle_s: float) -> bool:
         """Whether the origin is being kept busy for nobody.

@@ -45,7 +45,7 @@ class Addresses:
         self._failure: OSError | None = None
 
     def includes(self, address: str) -> bool:
-        return any(info[4][0] == address for info in self.known)
+        return self._is_literal or any(info[4][0] == address for info in self.known)
 
     def refresh(self, older_than_s: float) -> None:
         """Look a name that is in use up again, in the background."""

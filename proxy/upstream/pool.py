@@ -119,7 +119,7 @@ class Pool:
             await self._take_slot()
             self._counters.origin_requests += may_reuse
             connection = self._take_idle(repeatable) if may_reuse else None
-            may_retry = connection is not None and repeatable
+            may_retry, answer = connection is not None and repeatable, None
             try:
                 connection = connection or await self._connect()
                 self._in_use.add(connection)
@@ -128,7 +128,7 @@ class Pool:
                     connection.upload(body, chunked)
                 response = await answer
             except BaseException as error:
-                self._give_up(connection)
+                self._give_up(connection, answer)
                 if may_retry and isinstance(error, UnansweredError):
                     may_reuse = False
                     continue
@@ -149,10 +149,15 @@ class Pool:
             cause = f"The upstream is busy: {error}."
             raise NoCapacityError(LocalAnswer.UPSTREAM_QUEUE, cause) from None
 
-    def _give_up(self, connection: UpstreamConnection | None) -> None:
+    def _give_up(
+        self, connection: UpstreamConnection | None, answer: asyncio.Future[UpstreamResponse] | None
+    ) -> None:
         if connection is None:
             self._slots.give_back()
-        elif connection in self._in_use:
+        elif answer and answer.done() and not (answer.cancelled() or answer.exception()):
+            # Cancelled too late. If the response was whole, the connection may be another's by now.
+            answer.result().close()
+        else:
             connection.abort()
             self._release(connection)
 

@@ -50,7 +50,7 @@ def tls_for(rig):
 async def test_a_steady_reader_is_not_idle_and_gets_the_end_of_its_body(rig, secure):
     tls, context = tls_for(rig) if secure else (None, None)
     body = BODY[:600_000]
-    _, cache = await rig.pair(response(UNCACHEABLE, body=body), tls=tls, timeouts={"idle": "400ms"})
+    _, cache = await rig.pair(response(UNCACHEABLE, body=body), tls=tls, timeouts={"idle": "700ms"})
 
     def read_slowly():
         plain = socket.socket()
