@@ -43,7 +43,8 @@ class DiskEstimate:
 
     @property
     def table_bytes(self) -> int:
-        return (self._entries // _ENTRIES_PER_PAGE + 1) * PAGE_BYTES
+        entries = max(self._entries, self._work().objects)
+        return (entries // _ENTRIES_PER_PAGE + 1) * PAGE_BYTES
 
     def start_round(self, now_s: float, work: Work | None = None) -> None:
         """`work` stands in for the device's own totals, where those are not yet up to date."""

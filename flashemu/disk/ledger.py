@@ -17,8 +17,8 @@ from typing import Protocol
 from flashemu.disk.budget import WriteBudget
 from flashemu.disk.pages import PAGE_BYTES
 
-WRITE_OVERHEAD_BYTES = 4 * PAGE_BYTES
-"""The most that page boundaries, a table entry and a checkpoint add to one write."""
+WRITE_OVERHEAD_BYTES = 6 * PAGE_BYTES
+"""The most that page boundaries, a new page of the table and a checkpoint add to one write."""
 _USUAL_HEADER_BYTES = PAGE_BYTES
 _RESTARTS_BYTES = 64 * PAGE_BYTES
 

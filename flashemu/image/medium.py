@@ -32,6 +32,10 @@ _SYNC_NICENESS = 10
 _TOUCHED_BYTES = 2**20
 _SAVES_PER_FILL = 16
 _MOST_UNSAVED_BYTES = 4 * 2**20
+_CREATION_BYTES = 8 * PAGE_BYTES
+"""The two headers, and about what a file system writes for a new, reserved file."""
+_GROWTH_BYTES = 2 * PAGE_BYTES
+"""The inode and the map of free space, which change when the file grows."""
 
 
 class Medium:
@@ -53,7 +57,8 @@ class Medium:
         self.dirty = DirtyPages()
         self.account = account = self.saved.account
         account.written_bytes = self.written_before_bytes = account.ceiling_bytes
-        account.written_bytes += 2 * PAGE_BYTES * is_new  # The two headers.
+        account.written_bytes += _CREATION_BYTES * is_new
+        self._file_end = whole_pages(os.fstat(self._descriptor).st_size)
         self.most_unsaved_bytes = min(
             self.spec.capacity_bytes // _SAVES_PER_FILL, _MOST_UNSAVED_BYTES
         )
@@ -237,7 +242,12 @@ class Medium:
             self._free_entries.release(self._uncleared.pop())
 
     def _write_entries(self, first: int, data: bytes) -> None:
-        self._write(data, self._table_at + first * layout.ENTRY_BYTES)
+        at = self._table_at + first * layout.ENTRY_BYTES
+        if at >= self._file_end:
+            self._file_end = whole_pages(at + len(data))
+            # Noted as pages before the file's start, so that they count once for each sync.
+            self.charge(self.dirty.add(-_GROWTH_BYTES, _GROWTH_BYTES))
+        self._write(data, at)
 
     def _write(self, data: bytes | memoryview, at: int) -> None:
         if data:
