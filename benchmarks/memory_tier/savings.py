@@ -91,6 +91,7 @@ def objectives(cases):
                 run(case, with_memory, miss_target=target) for with_memory in (False, True)
             )
             ratios = (f"{each.miss_ratio:.3f}" for each in (alone, tiered))
-            rows.append([case.name, f"{target:.2f}", *ratios, f"{saving(alone, tiered):.2f}×"])
+            saved = f"{saving(alone, tiered):.2f}×" if written_bytes(tiered) else "no writes"
+            rows.append([case.name, f"{target:.2f}", *ratios, saved])
     headers = ("trace", "target", "miss", "with memory", "saving")
     print_table(rows, headers, "dare-auto at a miss target, flat")
