@@ -46,6 +46,17 @@ class Objective(NamedTuple):
         return " ".join(f"{flag} {value:.12g}" for flag, value in pairs if value is not None)
 
 
+class CurvePoint(NamedTuple):
+    """What recent traffic costs at one miss price."""
+
+    miss_price: float
+    miss_ratio: float
+    """By the policy's miss cost: of requests, of bytes or of fetch time."""
+    bytes_per_s: float
+    """The bodies written, without headers or cleaning."""
+    damage_per_s: float
+
+
 @dataclass(frozen=True)
 class PolicyStatus:
     """What a policy is aiming at. None where it has no such notion."""
@@ -60,6 +71,10 @@ class PolicyStatus:
     warming_up: bool = False
     plan_unused: bool = False
     """A saved plan has named none of the many objects missed so far."""
+    curve: tuple[CurvePoint, ...] = ()
+    """What other prices would cost, from the lowest price up."""
+    present: CurvePoint | None = None
+    """What the cache has really done over the same stretch of traffic."""
 
 
 class Policy(ABC):

@@ -43,6 +43,9 @@ class PolicySettings:
     memory_bytes: int | None = None
     """The memory tier that a driver puts in front. None leaves its size to the driver."""
 
+    measure_curve: bool = False
+    """Measure what other prices would cost even where the objective has no need of it."""
+
     warm_up_requests: int = 0
     history_bytes: int = 64 * 2**20
     """Memory budget for what is remembered of past requests."""

@@ -4,11 +4,20 @@ import json
 from pathlib import Path
 from typing import Any
 
-from grafana_foundation_sdk.builders import common, dashboard, heatmap, prometheus, stat, timeseries
+from grafana_foundation_sdk.builders import (
+    common,
+    dashboard,
+    heatmap,
+    prometheus,
+    stat,
+    timeseries,
+    xychart,
+)
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
 from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+from grafana_foundation_sdk.models.xychart import SeriesMapping, XYShowMode
 
 JSON_FILE = Path(__file__).with_name("dashboards") / "darecache.json"
 SOURCE = options.DataSourceRef(type_val="prometheus", uid="${datasource}")
@@ -245,6 +254,55 @@ def life_panels() -> list[Any]:
     ]
 
 
+def against_miss_ratio(title: str, meaning: str, unit: str, curve: str, now: str) -> xychart.Panel:
+    """`curve` gives a series for each `miss_ratio` label, and `now` a single value."""
+    # count_values turns the present miss ratio into a label, as the curve has it.
+    place = f'count_values("miss_ratio", avg({metric("recent_miss_ratio")}))'
+    to_number = {"conversions": [{"targetField": "miss_ratio", "destinationType": "number"}]}
+    names = {"renameByName": {"Value #A": "predicted", "Value #B": "now"}}
+    panel = xychart.Panel().title(title).description(meaning).datasource(SOURCE)
+    for letter, expression in (("A", curve), ("B", f"{place} * scalar({now})")):
+        panel.with_target(query(expression, "", letter).format(PromQueryFormat.TABLE).instant())
+    for name, settings in (("merge", {}), ("convertFieldType", to_number), ("organize", names)):
+        panel.with_transformation(model.DataTransformerConfig(id_val=name, options=settings))
+    logarithmic = {"type": "log", "log": 10}
+    for field, settings in {
+        "miss_ratio": {"unit": "percentunit", "custom.axisLabel": "miss ratio"},
+        "predicted": {"unit": unit, "custom.scaleDistribution": logarithmic},
+        "now": {
+            "unit": unit,
+            "custom.scaleDistribution": logarithmic,
+            "custom.pointSize.fixed": 12,
+        },
+    }.items():
+        panel.override_by_name(
+            field, [model.DynamicConfigValue(*each) for each in settings.items()]
+        )
+    return panel.mapping(SeriesMapping.AUTO).show(XYShowMode.POINTS).span(12).height(8)
+
+
+def tradeoff_panels() -> list[Any]:
+    def years(name: str, by: str = "") -> str:
+        return f"clamp_max(min{by}({metric(name)}) / {YEAR_S}, {LONGEST_LIFE_YEARS})"
+
+    return [
+        against_miss_ratio(
+            "Bytes a day at each miss ratio",
+            "To flash, with cleaning, as dare-auto predicts from recent traffic.",
+            "bytes",
+            f"sum by (miss_ratio) ({metric('predicted_flash_bytes_per_second')}) * {DAY_S}",
+            f"sum({metric('recent_flash_bytes_per_second')}) * {DAY_S}",
+        ),
+        against_miss_ratio(
+            "Life at each miss ratio",
+            "Of a new emulated device, cut off at 1,000 years.",
+            "suffix: years",
+            years("predicted_life_seconds", " by (miss_ratio) "),
+            years("recent_life_seconds"),
+        ),
+    ]
+
+
 def miss_panels() -> list[Any]:
     return [
         stacked(
@@ -345,6 +403,7 @@ def render() -> str:
         "Are we meeting the miss target?": target_panels(),
         "How fast are we wearing?": wear_panels(),
         "When does the device die?": life_panels(),
+        "What would another target cost?": tradeoff_panels(),
         "Why do we miss?": miss_panels(),
         "How are clients and origins faring?": service_panels(),
     }

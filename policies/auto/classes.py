@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 UNSEEN_COUNT = 0.4
 """Added to every count, so that an object never seen before still has a rate."""

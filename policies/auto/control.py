@@ -1,228 +1,230 @@
-"""Moves the miss price ν until the objective is met.
+"""Reads the miss price off the curve that the shadow caches measure.
 
-The best ν is a constant, so each batch moves ln ν by its error times the batch's share of the
-history: fast at first, then ever more slowly, at any scale of time. Only *avoidable* misses, those
-that followed a write withheld or shortened to save wear, can raise the price. First requests,
-evictions and purges cannot, so neither a cold start nor a scan is chased.
+    objective       the price is the lowest at which the curve shows
+    --miss-target   the target
+    none            nearly the most hits that any price gets, and no fewer than LRU's
+    a budget        the most hits, or as many as the budget will pay for
+
+With no objective every write is charged as if it had the longest retention, and so gets it. The
+price then saves bytes, which is what a real disk pays for.
 """
 
 import math
-from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from policies.auto.budget import RESERVE, Budget
+from policies.auto.classes import Floats
+from policies.auto.curve import Curve, Window, totals_at
 from policies.auto.journal import Batch
-from policies.auto.temper import Temper, temper_for
-from policies.base import PolicyError
+from policies.auto.learner import ageing, chance_to_study
+from policies.auto.rule import Ladder
+from policies.auto.shadow.caches import ShadowCaches
+from policies.auto.shadow.priced import MISSED, PRICES, prices_for
+from policies.base import CurvePoint, PolicyError
 from policies.settings import PolicySettings
 
-_DEFAULT_LIFETIME_S = 5 * 365 * 86_400.0
-_DEFAULT_AVOIDABLE = 0.02
-_RESERVE = 0.01
-"""The share of the device's endurance that may be spent ahead of the default budget."""
-_LIFETIME_SLACK = 0.02
-"""With --lifetime, the share of the budget so far that may be spent ahead of it."""
-_SAVINGS = 4.0
-"""How many times that may be saved up in quiet hours."""
-_NIGHT_S = 8 * 3600.0
-_NIGHT_SHARE = 0.3
-"""A night's budget may be saved up too, once it is no more than this share of the budget so far."""
-
-_MEMORY_S = 30 * 86_400.0
-_LARGEST_SHARE = 0.15
-_WEAR_GAIN = 3.0
-_WEAR_DEBT_GAIN = 0.7
-_DENIED_WEIGHT = 0.03
-"""Denied writes must lower the price, but one object may be denied many times."""
-_AVERAGE_FADE = 2.0
-_SETTLED_REQUESTS = 25_000
-_SETTLED_LIMIT = 1.5
-_LEAST_AVOIDABLE = 0.03
-_EVIDENCE_REQUESTS = 2_000
-_HOPE = 4.0
-"""A target is not called unreachable if so many times the recent fall would bring it in reach."""
-_URGENT_DEBT = 0.02
-_PRICES_KEPT = 1_024
-_LOG_PRICE_LIMIT = 200.0
+_FIRST_REQUESTS = 2_000
+"""Over so many, nearly every object is new, which says little about the traffic to come."""
+_WARY_REQUESTS = 15_000
+_WARY_POWER = 1 / 4
+"""A lasting write cannot be taken back, so at first only (n ÷ 15,000)^¼ of the hits are sought."""
+_COLD_REQUESTS = 30_000
+_COLD_FORGONE_HITS = 0.3
+"""A cold cache gets its last hits only at a price that a warm one will regret. So at first up to
+this share of the possible hits is not pursued, and less and less of it over so many requests."""
+_FORGONE_HITS = 0.003
+"""The last hits cost by far the most wear, so a target stops this far short of the best."""
+_BUDGET_FORGONE_HITS = 0.001
+"""The same under a budget, which is there to be spent."""
+_LEAD_SPENT = 1 / 3
+"""Of the hits by which the best price leads LRU, the default gives up this share to save writes."""
+_CATCH_UP = 4.0
+_MOST_CATCH_UP = 0.08
+"""The curve lags behind traffic that keeps getting harder, so a shortfall in the hit ratio is asked
+for again, four times over. The limit keeps an abrupt change from throwing the price."""
+_HOPE = 5.0
+"""A target is not out of reach if so many times the recent fall in first requests would do."""
+_HORIZON = 1 / 16
+"""A budget's balance is spent over this share of the time so far, so as to span quiet hours."""
+_SHADOWED_PER_S = 2_000
+"""Beyond this rate, the shadows skip batches of a stream that is nearly all hits."""
 
 
 @dataclass
 class ControlState:
-    """Shares of requests are weighed by what their misses cost, and fade with the history."""
-
-    log_price: float = 0.0
-    requests: float = 0.0
-    elapsed_s: float = 0.0
-    mean_cost: float = 0.0
-    unavoidable: float = 0.0
-    unavoidable_before: float = 0.0
-    """The same over a longer past."""
-    miss_ratio: float = 0.0
-    debt: float = 0.0
-    """Recent error, which the miss target is tightened or eased to work off."""
-    overspent: float = 0.0
-    """Damage done ahead of the budget."""
-    unreachable: bool = False
+    price: float = 0.0
+    aim: float = 0.0
+    """The hit ratio that the price was chosen for, under a miss target."""
+    window: Window = field(default_factory=Window)
+    totals: Floats = field(default_factory=lambda: np.zeros((2, 3, PRICES)))
+    """The shadows' sums over the window: of those that price damage, and those that price bytes."""
+    shadowed: Floats = field(default_factory=lambda: np.zeros(2))
+    """The requests behind each of the two, counted as in `Window.requested`."""
+    rents: Floats = field(default_factory=lambda: np.zeros((2, PRICES)))
+    wear_balance: float = 0.0
+    """These two live elsewhere, and are filled in only for a snapshot."""
 
 
 class Controller:
-    def __init__(self, settings: PolicySettings) -> None:
+    def __init__(self, settings: PolicySettings, shadows: ShadowCaches) -> None:
         self.state = ControlState()
+        self.target_unreachable = False
+        self.held_back = False
+        """A budget does not allow the highest price."""
+        self._shadows = shadows
+        self._span_s = 0.0
+        by_damage = Ladder(settings.curve)
+        by_bytes = by_damage if by_damage.is_flat else Ladder(settings.curve, by_bytes=True)
+        self._ladders = (by_damage, by_bytes)
+        self.write_budget: Budget | None = None
+        if per_s := settings.write_budget_bytes_per_s:
+            is_finite = math.isfinite(settings.capacity_bytes)
+            self.write_budget = Budget(per_s, settings.capacity_bytes if is_finite else 0.0)
+        self.set_objective(settings)
+
+    def set_objective(self, settings: PolicySettings) -> None:
+        self.wear_budget = _wear_budget(settings)
         self._settings = settings
-        device_bytes = settings.device_bytes or settings.capacity_bytes
-        if settings.lifetime_s and math.isinf(device_bytes):
-            raise PolicyError("--lifetime needs a device of known size: give --capacity")
-        self._endurance = settings.curve.endurance(device_bytes)
-        self.budget_per_s = self._endurance / (settings.lifetime_s or _DEFAULT_LIFETIME_S)
-        self.by_default = not (settings.miss_target or settings.miss_price or settings.lifetime_s)
-        self._past_requests: deque[int] = deque(maxlen=_PRICES_KEPT)
-        self._past_log_prices: deque[float] = deque(maxlen=_PRICES_KEPT)
+        self.by_default = not any(settings.objective)
+        self.ladder = self._ladders[self.by_default]
+        self._prices = prices_for(self.ladder)
+        writes_everything = self.by_default and math.isinf(settings.capacity_bytes)
+        self._steers = bool(self.write_budget) or not (settings.miss_price or writes_everything)
+        wanted = [self.ladder] * self._steers + [self._ladders[0]] * settings.measure_curve
+        self._shadows.run_for(wanted, lru=self.by_default and self._steers)
+        self._choose_afresh()
 
     @property
-    def price(self) -> float:
-        return self._settings.miss_price or math.exp(self.state.log_price)
+    def damage_budget_per_s(self) -> float | None:
+        return self.wear_budget.per_s * (1 - RESERVE) if self.wear_budget else None
 
-    @property
-    def budgeted(self) -> bool:
-        """No write may overdraw the wear budget."""
-        applies = self._settings.lifetime_s or self.by_default or self.state.unreachable
-        return bool(applies) and math.isfinite(self._endurance)
+    def snapshot(self) -> ControlState:
+        rents = np.zeros((2, PRICES))
+        for ladder, shadows in self._shadows.priced.items():
+            rents[self._ladders.index(ladder)] = shadows.rents
+        balance = self.wear_budget.balance if self.wear_budget else 0.0
+        return replace(self.state, rents=rents, wear_balance=balance)
 
-    @property
-    def rationing(self) -> bool:
-        """The budget also holds the price down, since the reserve is running low."""
-        return self.budgeted and self.state.overspent > self._reserve / 2
+    def resume(self, state: ControlState, span_s: float, *, same_objective: bool) -> None:
+        """Go on from a snapshot that was taken under the same curve and miss cost."""
+        self.state, self._span_s = state, span_s
+        for ladder, shadows in self._shadows.priced.items():
+            shadows.rents = state.rents[self._ladders.index(ladder)]
+        if not (same_objective and state.price):
+            self._choose_afresh()
+        elif self.wear_budget:
+            self.wear_budget.balance = state.wear_balance
 
-    @property
-    def headroom(self) -> float:
-        """The damage that may be done at once, on top of the budget for the time to come."""
-        return self._reserve - self.state.overspent
+    def chance_to_shadow(self, batch: Batch, requests_per_s: float) -> float:
+        window = self.state.window
+        if not window.requested:
+            return 1.0
+        chance = chance_to_study(len(batch), window.real[MISSED] / window.requested)
+        return max(chance, _SHADOWED_PER_S / requests_per_s)
 
-    @property
-    def _reserve(self) -> float:
-        if self._settings.lifetime_s:
-            return _LIFETIME_SLACK * self.budget_per_s * self.state.elapsed_s
-        return _RESERVE * self._endurance
+    def update(self, batch: Batch, elapsed_s: float, span_s: float) -> None:
+        """Add a batch that the shadows have just served, and choose the next price."""
+        state, window, priced = self.state, self.state.window, self._shadows.priced
+        self._span_s = span_s
+        modelled = None
+        if batch.by_the_rule and self.ladder in priced:
+            modelled = totals_at(state.price, self._prices, priced[self.ladder].totals)
+        window.requests *= math.exp(-ageing(len(batch), elapsed_s))
+        kept = window.add(batch, elapsed_s, modelled, self._shadows.lru_missed, state.aim)
+        state.totals *= kept
+        state.shadowed *= kept
+        for ladder, shadows in priced.items():
+            state.totals[self._ladders.index(ladder)] += shadows.totals
+            state.shadowed[self._ladders.index(ladder)] += batch.costs.sum()
+        for budget in filter(None, (self.write_budget, self.wear_budget)):
+            budget.accrue(float(batch.times_s[-1]))
+            budget.fade(kept)
+        self._steer()
 
-    @property
-    def _most_saved(self) -> float:
-        """With --lifetime, what a quiet night leaves unspent is there for the day."""
-        night_s = min(_NIGHT_S, _NIGHT_SHARE * self.state.elapsed_s)
-        return max(_SAVINGS * self._reserve, self.budget_per_s * night_s)
+    def points(self) -> tuple[CurvePoint, ...]:
+        """What another miss target or price would cost."""
+        curve = self._curve(self._ladders[0])
+        return curve.points() if curve and self.state.window.elapsed_s else ()
 
-    def is_opening(self, steepness: float) -> bool:
-        return self.state.requests <= temper_for(steepness).opening_requests
+    def _choose_afresh(self) -> None:
+        unmeasured = self._prices[-1] if self.by_default else self._prices[0]
+        self.state.price = self._settings.miss_price or float(unmeasured)
+        self.target_unreachable = False
+        self.state.aim = self.state.window.shortfall_hits = 0.0
+        self._steer()
 
-    def start_at(self, price: float, steepness: float) -> None:
-        if not (self._settings.lifetime_s or self._settings.warm_up_requests):
-            price *= temper_for(steepness).opening
-        self.state.log_price = _clip(math.log(price), -_LOG_PRICE_LIMIT, _LOG_PRICE_LIMIT)
+    def _curve(self, ladder: Ladder) -> Curve | None:
+        state, place = self.state, self._ladders.index(ladder)
+        if ladder not in self._shadows.priced or not state.shadowed[place]:
+            return None
+        totals = state.totals[place] * (state.window.requested / state.shadowed[place])
+        return Curve.of(self._shadows.priced[ladder].prices, totals, state.window)
 
-    def observe(self, batch: Batch, elapsed_s: float) -> None:
-        state = self.state
-        kept = math.exp(-min(elapsed_s / _MEMORY_S, 0.05))
-        state.requests = state.requests * kept + len(batch)
-        state.elapsed_s = state.elapsed_s * kept + elapsed_s
-        pull = min(_AVERAGE_FADE * len(batch) / state.requests, 1.0)
-
-        requested, missed, avoidable = _costs(batch)
-        state.mean_cost += pull * (requested / len(batch) - state.mean_cost)
-        pull = min(pull * requested / len(batch) / state.mean_cost, 1.0)
-        state.unavoidable += pull * ((missed - avoidable) / requested - state.unavoidable)
-        lag = 1.0 if state.requests == len(batch) else pull
-        state.unavoidable_before += lag * (state.unavoidable - state.unavoidable_before)
-        state.miss_ratio += pull * (missed / requested - state.miss_ratio)
-        if math.isfinite(self._endurance):
-            ahead = state.overspent + batch.damage - self.budget_per_s * elapsed_s
-            most_saved = self._most_saved if self._settings.lifetime_s else 0.0
-            state.overspent = _clip(ahead, -most_saved, self._reserve)
-
-    def steer(self, batch: Batch, elapsed_s: float, steepness: float) -> None:
-        """Follows `observe`."""
-        state = self.state
-        self._past_requests.append(batch.first_request)
-        self._past_log_prices.append(state.log_price)
-        share = min(len(batch) / state.requests, _LARGEST_SHARE)
-        if self._settings.lifetime_s:
-            step = self._wear_step(batch, elapsed_s, share)
+    def _steer(self) -> None:
+        state, settings, curve = self.state, self._settings, self._curve(self.ladder)
+        if curve is None or not self._steers:
+            return
+        if settings.miss_target:
+            price = self._price_for_target(curve, settings.miss_target)
+            self.target_unreachable = self._is_out_of_reach(curve, settings.miss_target)
         else:
-            step = self._miss_step(batch, share, temper_for(steepness))
-            if self.rationing:
-                step = min(step, self._wear_step(batch, elapsed_s, share))
-        # A price that changes nothing must not drift, or it would take as long to come back.
-        if len(batch.avoidable) if step > 0 else batch.bought:
-            state.log_price = _clip(state.log_price + step, -_LOG_PRICE_LIMIT, _LOG_PRICE_LIMIT)
+            price = settings.miss_price or self._price_for_most_hits(curve)
+        limit = min(
+            self._affordable_price(curve, curve.bytes_per_s, self.write_budget),
+            self._affordable_price(curve, curve.damage_per_s, self.wear_budget),
+        )
+        self.held_back = limit < curve.prices[-1]
+        if self.held_back:
+            price = min(price, limit)
+        # After a move the real cache lags behind the shadows, which is no error of theirs.
+        state.window.surplus_hits *= min(price, state.price) / max(price, state.price)
+        state.price = price
 
-    def _miss_step(self, batch: Batch, share: float, temper: Temper) -> float:
-        """Compare the avoidable misses with their goal, as shares of the requests in play."""
-        state, target = self.state, self._settings.miss_target
-        requested, missed, avoidable = _costs(batch)
-        usual = state.mean_cost * len(batch)
-        goal = _DEFAULT_AVOIDABLE
-        if target:
-            aim = target * (1 - temper.margin * (1 - target))
-            goal = self._goal(aim, (missed - aim * requested) / usual, share, temper)
-        maturity = 1 + (state.requests / _SETTLED_REQUESTS) ** 2
-        response = temper.response / min(math.sqrt(maturity), 4.0)
-        in_play = requested - missed + avoidable
-        excess = self._still_avoidable(batch, response) - goal * in_play
-        scale = usual * max(1 - state.unavoidable, 0.01) * goal * max(1 - goal, 0.1)
-        # At first the price may climb far, but does not follow swings down only to climb again.
-        # Later both limits are alike, so that noise neither biases it nor throws it.
-        fall = min(temper.fastest_fall * maturity, _SETTLED_LIMIT)
-        rise = max(temper.fastest_rise / maturity, _SETTLED_LIMIT)
-        # An error that has lasted means that the traffic has changed, and history counts for less.
-        urgency = _clip(abs(state.debt) / _URGENT_DEBT, 1.0, 3.0)
-        return temper.gain * urgency * share * _clip(excess / scale, -fall, rise)
+    def _price_for_most_hits(self, curve: Curve) -> float:
+        window, best = self.state.window, curve.best_hit_ratio
+        wanted = best - _BUDGET_FORGONE_HITS
+        if not (self.write_budget or self.wear_budget):
+            lead = best - (1 - window.lru_missed / window.requested)
+            wanted = best - _LEAD_SPENT * max(lead, 0.0)
+        return curve.price_at(curve.hit_ratios, wanted)
 
-    def _goal(self, target: float, overshoot: float, share: float, temper: Temper) -> float:
-        state = self.state
-        floor = min(state.unavoidable, 0.999)
-        needed = (target - floor) / (1 - floor)
-        least = min(_LEAST_AVOIDABLE, 0.2 * max(floor, target))
-        falling = max(state.unavoidable_before - floor, 0.0)
-        if state.miss_ratio <= (self._settings.miss_target or 0) or needed > 2 * least:
-            state.unreachable = False
-        elif needed + _HOPE * falling < least and state.requests >= _EVIDENCE_REQUESTS:
-            state.unreachable = True
-        # Neither the cold start nor a time when the target was out of reach is ever repaid.
-        owed = needed > least and state.requests >= temper.owing_requests
-        state.debt += share * (owed * overshoot - state.debt)
-        least = max(least, min(temper.foresight * falling, target))
-        goal = _clip(needed - temper.debt_gain * state.debt / (1 - floor), least, 0.99)
-        return goal + (1 - goal) * temper.leniency / (1 + state.requests / temper.lenient_requests)
+    def _price_for_target(self, curve: Curve, target: float) -> float:
+        # First requests miss at any price. Ask for the share of the other requests that will meet
+        # the target once first requests have thinned out, and do not chase the last hits meanwhile.
+        window = self.state.window
+        coldness = max(1 - window.requests / _COLD_REQUESTS, 0.0)
+        trust = window.requests / (window.requests + coldness * _FIRST_REQUESTS)
+        repeats_to_come = max(1 - trust * window.recent_first_share, 1e-9)
+        wanted = (1 - target) * (1 - window.first_share) / repeats_to_come
+        most = curve.best_hit_ratio * (1 - coldness * min(target, _COLD_FORGONE_HITS))
+        most = min(most, curve.best_hit_ratio - _FORGONE_HITS)
+        if self.ladder.is_level_up_to(self._span_s):
+            wanted *= min(window.requests / _WARY_REQUESTS, 1.0) ** _WARY_POWER
+        self.state.aim = max(min(wanted, most), 0.0)
+        shortfall = max(window.shortfall_hits, 0.0) / window.requested
+        wanted += (1 - coldness) * min(_CATCH_UP * shortfall, _MOST_CATCH_UP)
+        return curve.price_at(curve.hit_ratios, min(wanted, most))
 
-    def _still_avoidable(self, batch: Batch, response: float) -> float:
-        """Misses show a price long after it was paid. Discount those that a rise has answered."""
-        misses = batch.avoidable
-        decided = batch.first_request + misses - batch.gaps[misses]
-        then = np.interp(decided, self._past_requests, self._past_log_prices)
-        rises = np.maximum(self.state.log_price - then, 0.0)
-        return float(np.sum(batch.costs[misses] * np.exp(-response * rises)))
+    def _affordable_price(self, curve: Curve, rates: Floats, budget: Budget | None) -> float:
+        age_s = self.state.window.age_s
+        if budget is None or not age_s:
+            return math.inf
+        return curve.price_at(rates, budget.affordable_per_s(_HORIZON * age_s, age_s))
 
-    def _wear_step(self, batch: Batch, elapsed_s: float, share: float) -> float:
-        state, lifetime_s = self.state, self._settings.lifetime_s
-        if not state.elapsed_s:
-            return 0.0
-        # Measured against the usual length of a batch, since tied timestamps may give it none.
-        usual_s = state.elapsed_s * len(batch) / state.requests
-        spent_s = (batch.damage + _DENIED_WEIGHT * batch.denied_damage) / self.budget_per_s
-        # One batch can span a night, and all that it leaves of a lifetime's budget must count.
-        error = _clip((elapsed_s - spent_s) / usual_s, -4.0, 20.0 if lifetime_s else 4.0)
-        if spent_s < elapsed_s / 30:
-            error *= 3
-        if lifetime_s:
-            scale = self._reserve if state.overspent > 0 else self._most_saved / _SAVINGS
-            error -= _WEAR_DEBT_GAIN * state.overspent / scale
-        return _WEAR_GAIN * share * error
+    def _is_out_of_reach(self, curve: Curve, target: float) -> bool:
+        window = self.state.window
+        least_miss_ratio = 1 - curve.best_hit_ratio
+        hope = _HOPE * (window.first_share - window.recent_first_share)
+        return window.requests > _HOPE * _FIRST_REQUESTS and least_miss_ratio - hope > target
 
 
-def _costs(batch: Batch) -> tuple[float, float, float]:
-    """Of all requests, of the misses, and of the avoidable ones."""
-    costs = batch.costs
-    return float(costs.sum()), float(costs[batch.missed].sum()), float(costs[batch.avoidable].sum())
-
-
-def _clip(value: float, low: float, high: float) -> float:
-    return min(max(value, low), high)
+def _wear_budget(settings: PolicySettings) -> Budget | None:
+    if not settings.lifetime_s:
+        return None
+    device_bytes = settings.device_bytes or settings.capacity_bytes
+    if math.isinf(device_bytes):
+        raise PolicyError("--lifetime needs a device of known size: give --capacity")
+    # A lifetime is an average and no hard limit, so its reserve comes on top.
+    return Budget(settings.curve.endurance(device_bytes) / settings.lifetime_s / (1 - RESERVE))

@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 
 from policies.auto.columns import Column, column, doubled, view
 
-BYTES_PER_OBJECT = 48
+BYTES_PER_OBJECT = 56
 """The columns and the bucket of one slot."""
 
 NOWHERE = 0
 """The slot that ends every chain. It holds no object."""
+
+SURGE_REQUESTS = 3
+"""An object surges once so many requests running come far sooner than its count implies."""
 
 # Primes, so that keys with a common stride still spread out.
 _FIRST_BUCKETS = (251, 4093, 65521, 262139)
@@ -50,8 +53,16 @@ class History:
         """What its last miss cost."""
         self.places = column("I")
         """Its place among the stored objects; 0 if it is not stored."""
-        self.skimped = column("B")
-        """1 if its last write was withheld or shortened to save wear."""
+        self.sizes_bytes = column("f")
+        self.useful_s = column("f")
+        """Its size at its last miss, and for how long that copy could be of use.
+
+        The time is 0 for an object that a memory tier has never offered to flash.
+        """
+        self.purged = column("B")
+        """1 if its last copy was removed well before its time."""
+        self.surges = column("B")
+        """How many of its latest misses came far sooner than its count implied."""
 
     def __len__(self) -> int:
         return self.end - 1 - len(self._free)
@@ -126,11 +137,13 @@ class History:
         view(self._next)[slots[:-1]] = np.where(first[1:], NOWHERE, slots[1:])
 
     def _lasting(self) -> list[Column]:
-        return [self.keys, self.scores, self.lasts, self.gaps, self.skimped]
+        return [self.keys, self.scores, self.lasts, self.gaps]
 
     def _grow(self) -> None:
-        self.keys, self.scores, self.lasts, self.gaps, self.skimped = map(doubled, self._lasting())
+        self.keys, self.scores, self.lasts, self.gaps = map(doubled, self._lasting())
         self.costs, self.places, self._next = map(doubled, (self.costs, self.places, self._next))
+        self.sizes_bytes, self.useful_s = doubled(self.sizes_bytes), doubled(self.useful_s)
+        self.purged, self.surges = doubled(self.purged), doubled(self.surges)
 
     def _start_round(self, buckets: int) -> None:
         self._round = self._buckets = buckets
@@ -162,6 +175,6 @@ class History:
             while links[before] != slot:
                 before = links[before]
             links[before] = links[slot]
-        self.scores[slot] = self.gaps[slot] = self.costs[slot] = 0.0
-        self.lasts[slot] = self.skimped[slot] = 0
+        self.scores[slot] = self.gaps[slot] = self.costs[slot] = self.useful_s[slot] = 0.0
+        self.lasts[slot] = self.purged[slot] = self.surges[slot] = 0
         self._free.append(slot)

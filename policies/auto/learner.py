@@ -45,9 +45,8 @@ class Traffic:
     """A geometric mean, which a long silence cannot swamp."""
     timed_requests: int = 0
     """The requests on which `rate_per_s` rests."""
-    miss_bytes: float = 1.0
-    """The mean size of a miss, as `miss_cost` is its mean cost."""
     miss_cost: float = 1.0
+    """The mean cost of a miss."""
 
     @property
     def rate_per_s(self) -> float:
@@ -59,17 +58,23 @@ class Traffic:
         return self.remembered / self.rate_per_s
 
 
-def chance_to_study(batch: Batch) -> float:
+def ageing(requests: int, elapsed_s: float) -> float:
+    """The exponent by which the past fades with time: 1 a month, and less on a quiet site."""
+    return min(elapsed_s / _MONTH_S, requests / _LEAST_MEMORY_REQUESTS)
+
+
+def chance_to_study(requests: int, miss_ratio: float) -> float:
     """A long run of hits has few decisions to inform, so only some of its batches are studied."""
-    if len(batch) < _LONG_BATCH:
+    if requests < _LONG_BATCH:
         return 1.0
-    return min(max(len(batch.missed) / len(batch) / _STUDIED_MISS_RATIO, _LEAST_CHANCE), 1.0)
+    return min(max(miss_ratio / _STUDIED_MISS_RATIO, _LEAST_CHANCE), 1.0)
 
 
 class Learner:
     def __init__(self, most_probes: int, rng: np.random.Generator) -> None:
         self.traffic = Traffic()
         self.probes = Probes(most_probes)
+        self._most_probes = most_probes
         self._rng = rng
         self._per_batch = min(_PROBES_PER_BATCH, most_probes // 4)
         self._timed_until_s: float | None = None
@@ -91,16 +96,14 @@ class Learner:
             self._time(self._untimed_requests, busy_s)
             self._untimed_requests = 0
 
-        if misses := len(batch.missed):
+        if batch.missed.any():
             pull = max(count / (batch.first_request + count - 1), _LEAST_PULL)
-            traffic.miss_bytes += pull * (batch.missed_bytes / misses - traffic.miss_bytes)
-            traffic.miss_cost += pull * (
-                float(batch.costs[batch.missed].mean()) - traffic.miss_cost
-            )
+            miss_cost = float(batch.costs[batch.missed].mean())
+            traffic.miss_cost += pull * (miss_cost - traffic.miss_cost)
 
         traffic.remembered += count
         fade = _COUNT_FADE / (1 + _COUNT_FADE) * count / traffic.remembered
-        fade += min(elapsed_s / _MONTH_S, count / _LEAST_MEMORY_REQUESTS)
+        fade += ageing(count, elapsed_s)
         traffic.weight *= math.exp(fade)
         traffic.remembered *= math.exp(-fade)
         self.probes.fade(math.exp(-_EVIDENCE_FADE * fade))
@@ -140,6 +143,13 @@ class Learner:
         """Go on from a saved state. Time spent stopped is not taken for a lack of requests."""
         self.traffic = traffic
         self.probes.observed, self.probes.closed_expected = observed, expected
+
+    def restart(self) -> float:
+        """Forget all but the rate of requests. Returns the factor by which to scale every score."""
+        factor = _FIRST_REQUESTS / self.traffic.remembered
+        self.traffic.remembered = _FIRST_REQUESTS
+        self.probes = Probes(self._most_probes)
+        return factor
 
     def _time(self, requests: int, elapsed_s: float) -> None:
         traffic = self.traffic

@@ -6,12 +6,14 @@ takes constant time. The rent that a newcomer must beat is the yield at which ob
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.auto.classes import AGES_S, BINS, UNSEEN_COUNT, Floats, bins_of, classes_of
 from policies.auto.columns import column, doubled, view
-from policies.auto.history import History
+from policies.auto.history import SURGE_REQUESTS, History
 from policies.auto.learner import Traffic
 
 _SAMPLE = 1024
@@ -20,9 +22,44 @@ _TRUST = 0.3
 """How much a large count outweighs a silence. It would be 1 if popularity never moved."""
 _LOOK_AHEAD = 0.25
 _FULL = 0.97
-_RENT_PULL = 0.5
 _RENT_SCALE = 0.7
 """Below 1, since a newcomer that disappoints can be evicted before it has paid its whole rent."""
+
+
+def look_ahead_s(objects: float, traffic: Traffic) -> float:
+    """The time over which a yield is taken. A larger cache can wait longer for a hit."""
+    return (2 + _LOOK_AHEAD * objects) / traffic.rate_per_s
+
+
+def yields_of(
+    hits: Floats,
+    counts: Floats,
+    gaps: NDArray[Any],
+    idle_s: Floats,
+    costs_per_byte: Floats,
+    ahead_s: float,
+) -> Floats:
+    """`counts` and `gaps` are as they were at each object's last request, `idle_s` ago."""
+    cells = classes_of(counts, gaps) * BINS
+    counts = counts + UNSEEN_COUNT
+    since = np.minimum(bins_of(idle_s), BINS - 2)
+    until = np.maximum(bins_of(3 * idle_s + ahead_s), since + 1)
+    overdue = counts * hits.take(cells + since)
+    coming = counts * hits.take(cells + until) - overdue
+    # Requests that were due and did not come are evidence against those still forecast.
+    hits_per_s = coming / (AGES_S[until] - AGES_S[since]) / (1 + overdue / (counts**_TRUST))
+    return np.asarray(np.maximum(hits_per_s * costs_per_byte, 1e-300))
+
+
+def next_rents(rents: Floats, victims: Floats, log_yields: Floats, fill: Floats) -> Floats:
+    """After each batch a rent follows the yield of the victims, or falls while there is room.
+
+    `log_yields` is a sum over the victims, and `fill` the share of the capacity in use.
+    """
+    margins = _RENT_SCALE * np.exp(log_yields / np.maximum(victims, 1))
+    followed = np.where(rents > 0, np.sqrt(rents) * np.sqrt(margins), margins)
+    fallen = rents * np.where(fill > _FULL, 0.9, 0.7) * (fill >= 0.5)
+    return np.where(victims > 0, followed, fallen)
 
 
 class Space:
@@ -31,6 +68,8 @@ class Space:
         self.used_bytes = 0
         self.rent = 0.0
         """Miss cost per byte-second; zero until the device fills."""
+        self.by_recency = False
+        """Evict as LRU does, since the counts are too young to tell objects apart."""
         self._history = history
         self._rng = rng
         self._count = 0
@@ -95,30 +134,27 @@ class Space:
                 del self._candidates[:-_SAMPLE]
                 self._note_margin(taken[0][0][0])
                 return None
-        for (yield_, slot, _), _, _ in taken:
-            history.skimped[slot] = 0
+        for (yield_, _, _), _, _ in taken:
             self._note_margin(yield_)
         return [history.keys[candidate[1]] for candidate, _, _ in taken]
 
-    def look_ahead_s(self, traffic: Traffic) -> float:
-        """The time over which a yield is taken. A larger cache can wait longer for a hit."""
-        return (2 + _LOOK_AHEAD * len(self)) / traffic.rate_per_s
+    def restart(self) -> None:
+        """The yields of the stored objects have become void."""
+        self.rent = self._margin_sum = 0.0
+        self._margins = 0
+        self._candidates.clear()
 
     def reprice(self) -> None:
-        """After each batch: follow the yield of the victims, or fall while there is room."""
         self._candidates.clear()
-        if self._margins:
-            margin = _RENT_SCALE * math.exp(self._margin_sum / self._margins)
-            self.rent = self.rent * (margin / self.rent) ** _RENT_PULL if self.rent else margin
-        elif self.used_bytes < self.capacity_bytes / 2:
-            self.rent = 0.0
-        else:
-            self.rent *= 0.9 if self.used_bytes > _FULL * self.capacity_bytes else 0.7
+        fill = self.used_bytes / max(self.capacity_bytes, 1)
+        state = np.array([[self.rent], [self._margins], [self._margin_sum], [fill]])
+        self.rent = next_rents(*state).item()
         self._margin_sum, self._margins = 0.0, 0
 
     def _note_margin(self, yield_: float) -> None:
-        self._margin_sum += math.log(yield_)
-        self._margins += 1
+        if not self.by_recency:
+            self._margin_sum += math.log(yield_)
+            self._margins += 1
 
     def _nominate(self, hits: Floats, traffic: Traffic, request: int, taken: int) -> None:
         history, stored = self._history, len(self)
@@ -129,21 +165,28 @@ class Space:
             places = (self._rng.integers(stored) + step * np.arange(_SAMPLE)) % stored + 1
         slots = view(self._slots)[places].astype(np.int64)
         lasts = view(history.lasts)[slots]
-        counts = np.maximum(view(history.scores)[slots] / traffic.weight - 1, 0.0)
-        cells = classes_of(counts, view(history.gaps)[slots]) * BINS
-        counts += UNSEEN_COUNT
+        costs_per_byte = view(history.costs)[slots] / np.maximum(view(self._sizes)[places], 1)
+        yields = yields_of(
+            hits,
+            np.maximum(view(history.scores)[slots] / traffic.weight - 1, 0.0),
+            view(history.gaps)[slots],
+            (request - lasts) / traffic.rate_per_s,
+            costs_per_byte,
+            look_ahead_s(stored, traffic),
+        )
 
-        idle_s = (request - lasts) / traffic.rate_per_s
-        since = np.minimum(bins_of(idle_s), BINS - 2)
-        until = np.maximum(bins_of(3 * idle_s + self.look_ahead_s(traffic)), since + 1)
-        overdue = counts * hits.take(cells + since)
-        coming = counts * hits.take(cells + until) - overdue
-        # Requests that were due and did not come are evidence against those still forecast.
-        hits_per_s = coming / (AGES_S[until] - AGES_S[since]) / (1 + overdue / (counts**_TRUST))
-        yields = hits_per_s * view(history.costs)[slots] / np.maximum(view(self._sizes)[places], 1)
+        surged = np.flatnonzero(view(history.surges)[slots] == SURGE_REQUESTS)
+        if len(surged) and not self.by_recency:
+            # These were written on the strength of their last gap, and are kept on the same.
+            waits = np.maximum(view(history.gaps)[slots], 4 * (request - lasts))[surged]
+            by_gap = traffic.rate_per_s / np.maximum(waits, 1) * costs_per_byte[surged]
+            yields[surged] = np.maximum(yields[surged], by_gap)
+
+        if self.by_recency:
+            yields = 1 / (request + 1 - lasts)
 
         # One large newcomer may need thousands of victims: then be less particular.
         wanted = max(int(_VICTIM_SHARE * len(slots)), 4, min(taken, len(slots) // 2))
         lowest = np.argsort(yields)[:wanted][::-1]
-        columns = (np.maximum(yields[lowest], 1e-300), slots[lowest], lasts[lowest])
+        columns = (yields[lowest], slots[lowest], lasts[lowest])
         self._candidates = list(zip(*(each.tolist() for each in columns), strict=True))

@@ -25,9 +25,12 @@ from flashemu.wear import whole_life_s
 from policies.base import PolicyStatus
 from policies.tiers import Tier
 from proxy.admin.running_cache import RunningCache, release
+from proxy.admin.tradeoff import Tradeoff
 from proxy.outcomes import Result
 from proxy.telemetry.counters import Counters, Histogram
 from proxy.telemetry.reloads import ReloadRecord
+
+_PREDICTED_MISS_RATIOS = (0.01, 0.02, 0.03, *(n / 20 for n in range(1, 20)))
 
 
 def build_registry(cache: RunningCache) -> CollectorRegistry:
@@ -48,7 +51,9 @@ class _CacheCollector(Collector):
         yield from _decisions(cache.server.counters)
         yield from _tiers(cache.server.counters)
         yield from _reloads(cache.server.counters.reloads)
-        yield from _objective(cache.policy.status())
+        status = cache.policy.status()
+        yield from _objective(status)
+        yield from _tradeoff(Tradeoff.of(status, cache.device))
         yield from _device_work(stats, cache.at_start)
         yield from _device_state(stats)
         yield from _real_disk(cache.device, cache.server.now_s())
@@ -205,6 +210,29 @@ def _objective(status: PolicyStatus) -> Iterator[Metric]:
         status.target_unreachable,
     )
     yield _gauge("warming_up", "1 while the policy has too little evidence.", status.warming_up)
+
+
+def _tradeoff(tradeoff: Tradeoff) -> Iterator[Metric]:
+    predictions = {f"{ratio:.2f}": tradeoff.at(ratio) for ratio in _PREDICTED_MISS_RATIOS}
+    for name, meaning, field in (
+        ("flash_bytes_per_second", "Bytes programmed a second", "bytes_per_s"),
+        ("life_seconds", "The life of a new device", "life_s"),
+    ):
+        family = GaugeMetricFamily(
+            f"darecache_predicted_{name}",
+            f"{meaning} if recent traffic were served at that miss ratio, or NaN.",
+            labels=["miss_ratio"],
+        )
+        for label, point in predictions.items():
+            family.add_metric([label], getattr(point, field) if point else math.nan)
+        yield family
+        value = tradeoff.present and getattr(tradeoff.present, field)
+        yield _gauge(f"recent_{name}", f"{meaning}, as recent traffic was served, or NaN.", value)
+    yield _gauge(
+        "recent_miss_ratio",
+        "The miss ratio of the traffic that the predictions rest on, or NaN.",
+        tradeoff.present and tradeoff.present.miss_ratio,
+    )
 
 
 def _device_work(now: DeviceStats, start: DeviceStats) -> Iterator[Metric]:

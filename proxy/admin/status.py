@@ -8,6 +8,7 @@ import numpy as np
 
 from flashemu.wear import whole_life_s
 from proxy.admin.running_cache import RunningCache, release
+from proxy.admin.tradeoff import Tradeoff
 from proxy.outcomes import Result
 
 # Each span of time that the page offers, with the seconds between its samples.
@@ -61,6 +62,7 @@ class StatusBoard:
         counters, stats = cache.server.counters, cache.device.stats()
         status = cache.policy.status()
         now, device = self._sample(), cache.device
+        tradeoff = Tradeoff.of(status, device)
         samples = list(self._history[span_s])
         # The last sample from before the span gives its first interval a start.
         outside = sum(sample.time_s <= now.time_s - span_s for sample in samples)
@@ -75,6 +77,8 @@ class StatusBoard:
             "target_unreachable": status.target_unreachable,
             "miss_target": status.miss_target,
             "damage_budget_per_s": _finite(status.damage_budget_per_s),
+            "tradeoff": [point._asdict() for point in tradeoff.points],
+            "present": tradeoff.present and tradeoff.present._asdict(),
             "history": [*samples[max(0, outside - 1) :], now],
             "results": {result: counters.results[result].requests for result in Result},
             "misses": counters.misses,

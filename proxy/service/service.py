@@ -123,6 +123,7 @@ class Service:
                 capacity_bytes=self.device.settings.capacity_bytes,
                 curve=self.device.curve,
                 device_bytes=self.device.endurance_bytes,
+                measure_curve=True,
             )
         )
         access_log = self._open_access_log(running, on_failure)

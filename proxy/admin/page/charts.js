@@ -91,6 +91,35 @@ export function timeChart(holder, { timesS, series, goal, format, formatAxis = f
   holder.replaceChildren(picture, legend(entries));
 }
 
+// A curve against the miss ratio, on a logarithmic scale. `ticks` are [value, label], rising.
+export function tradeoffChart(holder, { points, present, ticks, description }) {
+  const width = holder.clientWidth;
+  const [left, right, bottom] = [MARGIN.left + 8, width - 2 * MARGIN.right, HEIGHT - MARGIN.bottom];
+  const [lowest, highest] = [ticks[0][0], ticks.at(-1)[0]];
+  const height = (value) => Math.log(Math.min(Math.max(value, lowest), highest) / lowest) / Math.log(highest / lowest);
+  const y = (value) => bottom - (bottom - MARGIN.top) * height(value);
+  const x = (ratio) => left + (right - left) * ratio;
+  const picture = svg("svg", { viewBox: `0 0 ${width} ${HEIGHT}`, role: "img", "aria-label": description });
+  for (const [value, text] of ticks) {
+    picture.append(
+      svg("line", { class: "grid", x1: left, x2: right, y1: y(value), y2: y(value) }),
+      label(left - 6, y(value) + 4, "end", text),
+    );
+  }
+  for (let share = 0; share <= 100; share += 20) picture.append(label(x(share / 100), HEIGHT - 5, "middle", `${share}%`));
+  picture.append(
+    svg("polyline", { class: "line blue", points: points.map(({ ratio, value }) => `${x(ratio)},${y(value)}`).join(" ") }),
+    svg("circle", { class: "present orange", cx: x(present.ratio), cy: y(present.value), r: 5 }),
+  );
+  const rising = points.toSorted((a, b) => a.ratio - b.ratio);
+  rising.forEach(({ ratio, tip }, i) => {
+    const [from, to] = [rising[i - 1], rising[i + 1]].map((other) => x((ratio + (other?.ratio ?? ratio)) / 2));
+    const frame = { x: from, width: Math.max(to - from, 2), y: MARGIN.top, height: bottom - MARGIN.top };
+    picture.append(svg("rect", { class: "sensor", ...frame, "data-tip": tip }));
+  });
+  holder.replaceChildren(picture, legend([[swatch("blue"), "by miss ratio"], [swatch("dot orange"), present.tip]]));
+}
+
 export function columnChart(holder, columns, description) {
   const highest = Math.max(...columns.map(({ value }) => value));
   const { picture, left, right, bottom, y, sensor } = plot(holder, highest, quantity, description, 1);

@@ -1,6 +1,6 @@
 // Fetches the figures every two seconds, and says what they mean.
 
-import { columnChart, followPointer, html, shareBars, showEmpty, timeChart, wearMap } from "./charts.js";
+import { columnChart, followPointer, html, shareBars, showEmpty, timeChart, tradeoffChart, wearMap } from "./charts.js";
 import { DAY_S, YEAR_S, clock, count, dailyBytes, duration, life, percent, quantity, shareUsed, size, sizeUnit, wear } from "./format.js";
 
 const REFRESH_MS = 2000;
@@ -148,6 +148,34 @@ function showWearChart({ endurance_damage: endurance, damage_budget_per_s: budge
   });
 }
 
+const LIFE_TICKS = [[3600, "1 h"], [DAY_S, "1 d"], [30 * DAY_S, "30 d"], [YEAR_S, "1 y"], [10 * YEAR_S, "10 y"], [100 * YEAR_S, "100 y"], [1000 * YEAR_S, "1,000 y"]];
+
+function showTradeoff({ tradeoff, present, policy }) {
+  const [bytesHolder, lifeHolder] = [byId("tradeoff-bytes"), byId("tradeoff-life")];
+  if (!present || tradeoff.length < 2) {
+    for (const holder of [bytesHolder, lifeHolder]) showEmpty(holder, `No prediction from ${policy} so far`);
+    return;
+  }
+  const draw = (holder, key, format, ticks, description) => {
+    const plotted = (point, tip) => ({ ratio: point.miss_ratio, value: point[key], tip });
+    const tip = (point) => `${percent(point.miss_ratio)} misses\n${dailyBytes(point.bytes_per_s)}\n${life(point.life_s)}`;
+    tradeoffChart(holder, {
+      points: tradeoff.map((point) => plotted(point, tip(point))),
+      present: plotted(present, `now ${percent(present.miss_ratio)}, ${format(present[key])}`),
+      ticks,
+      description,
+    });
+  };
+  const all = [...tradeoff, present];
+  // Powers of four are round in binary units. Six lines span a factor of 1,024.
+  const top = Math.ceil(Math.log2(DAY_S * Math.max(...all.map((point) => point.bytes_per_s), 1 / 64)) / 2);
+  const byteTicks = [5, 4, 3, 2, 1, 0].map((down) => 4 ** (top - down)).map((bytes) => [bytes / DAY_S, size(bytes)]);
+  draw(bytesHolder, "bytes_per_s", dailyBytes, byteTicks, "Bytes a day against the miss ratio");
+  const shortestS = Math.min(...all.map((point) => point.life_s), YEAR_S);
+  const first = Math.max(LIFE_TICKS.findLastIndex(([lifeS]) => lifeS <= shortestS), 0);
+  draw(lifeHolder, "life_s", life, LIFE_TICKS.slice(first), "Life of the flash against the miss ratio");
+}
+
 function showRetentions({ retention_bounds_s: boundsS, retention_counts: counts, bypasses }) {
   const writes = sum(counts);
   byId("retention-note").textContent =
@@ -213,6 +241,7 @@ function show(figures) {
   showHistory(figures, samples);
   shareBars(byId("causes"), figures.misses, CAUSES);
   shareBars(byId("results"), figures.results, RESULTS);
+  showTradeoff(figures);
   showRetentions(figures);
   showDevice(figures);
 }

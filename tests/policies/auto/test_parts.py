@@ -18,7 +18,7 @@ from policies.auto.classes import (
 from policies.auto.forecast import fit
 from policies.auto.history import NOWHERE, History
 from policies.auto.probes import Probes, Requests
-from policies.auto.rule import Ladder, Rule, Terms
+from policies.auto.rule import BYPASS, Ladder, Rule, Terms, cases_of, choose_at_prices
 from policies.base import Bypass
 
 
@@ -129,3 +129,22 @@ def test_hits_after_a_copy_is_of_use_do_not_pay_for_it():
 def test_a_day_of_evidence_does_not_buy_years_of_costly_retention():
     rule = poisson_rule(1.0, NAMED_CURVES["nand"], miss_price=1.0, span_s=86_400.0)
     assert rule.choose(0, 0, 1.0, math.inf).retention_s == pytest.approx(3 * 86_400, rel=0.05)
+
+
+@pytest.mark.parametrize("curve", ["quadratic", "flat", "nand"])
+def test_many_requests_at_many_prices_get_what_the_rule_gives_each(curve):
+    random, ladder = np.random.default_rng(0), Ladder(NAMED_CURVES[curve])
+    hits = np.cumsum(random.exponential(1, (CLASSES, BINS)) * AGES_S**0.7, axis=1) / 1e4
+    counts, gaps = np.exp(random.uniform(-2, 6, 200)), random.integers(10**4, size=200)
+    costs, useful_s = np.exp(-random.uniform(0, 12, 200)), random.choice([30, 1e5, 9e7], 200)
+    prices = np.geomspace(1e-4, 1e4, 8) ** (3 if curve == "quadratic" else 1) * ladder.wear[-20]
+    rents = 2.0 ** -random.integers(15, 30, size=8) * (np.arange(8) % 2)
+    cases = cases_of(hits, counts, gaps, costs, useful_s)
+    rungs = choose_at_prices(ladder, cases, slice(None), prices, rents, 1e6)[cases.of_request]
+    together = np.where(rungs == BYPASS, 0, ladder.array_s[rungs])
+    rules = [Rule(ladder, hits, Terms(p, 1e6, rent=r)) for p, r in zip(prices, rents, strict=True)]
+    requests = zip(counts, gaps.tolist(), costs, useful_s, strict=True)
+    alone = [[rule.choose(*request).retention_s for rule in rules] for request in requests]
+    assert 0.2 < np.mean(together > 0) < 0.9
+    # Single precision and rounded rents may tip a near tie.
+    assert np.mean(together == alone) > 0.98

@@ -179,7 +179,7 @@ def with_checksum(body):
         (lambda saved: b"{}" + saved, "not a saved"),
         (lambda saved: saved[:-9], "checksum"),
         (lambda saved: saved[:99] + bytes([saved[99] ^ 1]) + saved[100:], "checksum"),
-        (lambda saved: saved[:8] + b"\x02" + saved[9:], "version 2"),
+        (lambda saved: saved[:8] + b"\x03" + saved[9:], "version 3"),
         (lambda saved: with_checksum(saved[:200]), "damaged"),
         (lambda saved: with_checksum(saved[:-40]), "damaged"),
     ],

@@ -14,7 +14,7 @@ def shows_an_empty_cache(browser, service):
     browser.open(service.admin_url)
     browser.wait_for("#notices", f"No requests yet. Send some to {service.listen_url}")
     assert browser.texts("#state") == ["live"]
-    assert len(browser.texts(".empty")) == 4
+    assert len(browser.texts(".empty")) == 6
     assert len(browser.texts(".cell.unworn")) == len(browser.texts(".cell")) > 0
 
 
@@ -32,6 +32,14 @@ def shows_the_traffic_without_a_reload(browser):
     charts = (f"#{name}-chart polyline" for name in ("miss", "disk", "damage"))
     for drawn in (*charts, ".column", ".cell.worn"):
         assert browser.texts(drawn), drawn
+    assert not browser.evaluate("/NaN|undefined|Infinity/.test(document.body.innerHTML)")
+
+
+def plots_what_another_target_would_cost(browser):
+    for chart in ("#tradeoff-bytes", "#tradeoff-life"):
+        browser.wait_for(f"{chart} .legend", "now ")
+        assert browser.texts(f"{chart} polyline")
+        assert len(browser.texts(f"{chart} .present")) == 1
     assert not browser.evaluate("/NaN|undefined|Infinity/.test(document.body.innerHTML)")
 
 
@@ -82,6 +90,10 @@ async def test_the_status_page_in_a_browser(tmp_path):
                 cache.service.board.record()
             await check(shows_the_traffic_without_a_reload, browser)
             await check(writes_wear_as_the_commands_do_and_paints_it_against_endurance, browser)
+            for number in range(60):
+                cache.clock.advance(0.5)
+                await cache.get(f"/{number % 10}")
+            await check(plots_what_another_target_would_cost, browser)
             await check(fits_a_phone_and_follows_the_colour_scheme, browser)
             await check(needs_nothing_from_outside, browser, cache.service)
             await check(another_site_can_neither_purge_nor_read, browser, cache.service)

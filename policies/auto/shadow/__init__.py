@@ -1,0 +1,1 @@
+"""Caches that exist only on paper, run beside the real one on a sample of its objects."""
