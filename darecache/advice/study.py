@@ -117,7 +117,7 @@ class Study:
                 chosen = tried[-1]
                 break
         else:
-            chosen = min(tried, key=lambda e: (max(e.miss_ratio, lru.miss_ratio), e.bytes_written))
+            chosen = _nearest(tried, lru)
         return Point(lru, chosen, tried[0], None if sample.is_whole else sample.share)
 
     def candidates(self, lru: Estimate) -> Iterator[Setup]:
@@ -159,6 +159,15 @@ def _is_as_good(ours: Estimate, lru: Estimate) -> bool:
         and ours.byte_miss_ratio <= lru.byte_miss_ratio * (1 + _EXTRA_ORIGIN_SHARE)
         and ours.disk_bytes_written <= lru.disk_bytes_written
     )
+
+
+def _nearest(tried: Sequence[Estimate], lru: Estimate) -> Estimate:
+    if as_many_hits := [each for each in tried if each.miss_ratio <= lru.miss_ratio]:
+        return min(as_many_hits, key=lambda each: each.disk_bytes_written)
+    # The budget binds. A classic policy spends it on whatever comes first, and looks good only
+    # while a new image may still write its capacity, so it must lead clearly.
+    least = min(each.miss_ratio for each in tried)
+    return next(each for each in tried if each.miss_ratio <= least + HITS_GIVEN_UP)
 
 
 def _is_enough(point: Point, largest: Point) -> bool:

@@ -121,7 +121,7 @@ class Summary:
         partial = report.statuses[206] + report.statuses[304]
         if partial >= 0.1 * report.requests and not self.keeps_partial:
             limits.append(
-                f"{partial:,} answers with 206 or 304 are left out; "
+                f"Answers with 206 or 304, of which there are {partial:,}, are left out; "
                 "--keep-status 206,304 adds them."
             )
         if point.sampled_share:
@@ -234,7 +234,7 @@ class Summary:
                 "which ignores it."
             )
         if lru.miss_ratio == 1:
-            sentences.append("No request hits, so a cache would not help this traffic as it is.")
+            sentences.append("At this size no request hits, so the cache would not help.")
         elif chosen != point.default:
             sentences.append(
                 f"The command runs LRU, since on this log {point.default.setup.policy} falls short "
