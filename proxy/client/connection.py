@@ -46,6 +46,7 @@ _GRACE_S = 1.0
 """A request whose client leaves at once, as a beacon's does, gets this long to reach the origin."""
 _SILENCE_AFTER_EOF_S = 3.0
 _PROGRESS_CHECKS_PER_TIMEOUT = 8
+_TLS_RECORD_BYTES = 16 * 1024
 
 
 class _State(Enum):
@@ -79,6 +80,7 @@ class ClientConnection(asyncio.Protocol):
         self._idle_s = self._head_s = 0.0
         self._backlog: Backlog
         self._last_piece_bytes = 0
+        self._is_tls = frontend.settings.tls is not None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         frontend, settings = self._frontend, self._frontend.settings
@@ -87,7 +89,7 @@ class ClientConnection(asyncio.Protocol):
             keep_bytes_while_paused(transport)
         self._peer = frontend.peer_of(transport)
         self._reader = RequestReader(self._peer, settings.limits.request_header_size)
-        self._backlog = Backlog(self._transport, frontend.buffers, settings.tls is not None)
+        self._backlog = Backlog(self._transport, frontend.buffers, self._is_tls)
         # So that `pause_writing` tells of any backlog, and `resume_writing` of its end.
         self._transport.set_write_buffer_limits(high=1, low=0)
         frontend.connections.add(self)
@@ -253,7 +255,10 @@ class ClientConnection(asyncio.Protocol):
 
     def send(self, *pieces: bytes | memoryview) -> None:
         self._idle_s = 0.0
-        self._last_piece_bytes = len(pieces[-1])
+        self._last_piece_bytes = size_bytes = len(pieces[-1])
+        if self._is_tls and size_bytes <= _TLS_RECORD_BYTES:
+            # Each piece would be encrypted as a record of its own.
+            pieces = (b"".join(pieces),)
         self._batch.write(self._transport, pieces)
 
     def piece_bytes(self) -> int:

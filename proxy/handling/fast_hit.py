@@ -25,7 +25,7 @@ from proxy.telemetry.recorder import Recorder
 _NEED_THE_FULL_RULES = ORIGIN_PRECONDITIONS | {b"authorization", b"cache-control", b"pragma"}
 _UNUSUAL = _NEED_THE_FULL_RULES | CLIENT_VALIDATORS | {b"range"}
 
-_Answer = tuple[int, bytes, bytes | memoryview]
+_Answer = tuple[int, bytes, bytes]
 """The status, the head up to this cache's member of Cache-Status, and the body."""
 
 
@@ -72,7 +72,7 @@ class FastHitPath:
         age_s = now_s - entry.age_zero_s
         if not 0 <= age_s < entry.lifetime_s:
             return False
-        body: bytes | memoryview | None = entry.body
+        body = entry.body
         if is_plain and body is not None and entry.size_bytes <= LARGEST_INLINE_BYTES:
             status, head = entry.status, entry.rendered_head
         elif not is_plain and (answer := self._shape(request, entry, now_s)):

@@ -184,10 +184,11 @@ class ContentStore:
             return MemoryReader(entry.meta, entry.body)
         return self._device.open(entry.key, now_s, wait)
 
-    def read_span(self, entry: Entry, span: range, now_s: float) -> bytes | memoryview | None:
+    def read_span(self, entry: Entry, span: range, now_s: float) -> bytes | None:
         """Part of a body just found, unless it is lost. May raise `ColdReadError`."""
         if entry.body is not None:
-            return memoryview(entry.body)[span.start : span.stop]
+            # A view would let a stalled client keep the whole body in memory.
+            return entry.body[span.start : span.stop]
         if (reader := self.open(entry, now_s, wait=False)) is None:
             return None
         with closing(reader):
