@@ -40,6 +40,8 @@ class Bench:
 
     def run(self, server: Server, load: Load, seconds: int = 0) -> Throughput:
         run = wrk(server, self.client_core, seconds or self.seconds, load)
+        if not run.requests:
+            raise RuntimeError(f"{server.process.args} answered nothing")
         if run.errors:
             raise RuntimeError(f"{run.errors} requests to {server.url} failed")
         return run
