@@ -101,7 +101,7 @@ class Admission:
             self.verdict = written
 
     def open_on_flash(self) -> Reader | None:
-        """What `write` has just put there, if it did."""
+        """What `write` put there, if it still is."""
         if self.permit is None or not isinstance(self.verdict, Stored):
             return None
         now_s = self._clock.now_s()

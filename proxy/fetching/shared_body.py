@@ -13,6 +13,8 @@ from proxy.upstream.connection import UpstreamError
 
 # So large downloads cannot keep small objects out. The budget for clients' buffers counts this.
 _UNCOUNTED_BYTES = 256 * 1024
+_OPEN_COPY_AFTER_S = 0.5
+"""Most clients are done by then. For a slower one, the open copy outlasts a purge or a refresh."""
 
 
 @dataclass(slots=True)
@@ -20,13 +22,13 @@ class MemoryBudget:
     free_bytes: int
     unstored_bytes: int = 0
     """Taken by bodies that the policy has declined."""
-    stored: dict["SharedBody", None] = field(default_factory=dict)
-    """Bodies that are on flash by now, and stay only for slow clients. The oldest is first."""
+    stored: dict["SharedBody", Callable[[], Reader | None]] = field(default_factory=dict)
+    """Bodies that are on flash by now, and stay only for slow clients, with how to open each."""
 
     def has(self, size_bytes: int) -> bool:
         """Whether this much is free, once stored bodies have given way as far as need be."""
         while self.free_bytes < size_bytes and self.stored:
-            next(iter(self.stored)).give_up_room()
+            next(iter(self.stored)).give_way()
         return self.free_bytes >= size_bytes
 
 
@@ -85,9 +87,20 @@ class SharedBody:
 
     def offer_to_give_way(self, open_on_flash: Callable[[], Reader | None]) -> None:
         """When its room is wanted, its clients will go on from the stored copy."""
-        if self._room_bytes and (reader := open_on_flash()):
-            self._on_flash = reader
-            self._budget.stored[self] = None
+        if self._room_bytes:
+            self._budget.stored[self] = open_on_flash
+            asyncio.get_running_loop().call_later(_OPEN_COPY_AFTER_S, self._open_copy)
+
+    def _open_copy(self) -> None:
+        if self._on_flash is None and (open_on_flash := self._budget.stored.get(self)):
+            self._on_flash = open_on_flash()
+            if self._on_flash is None:
+                del self._budget.stored[self]
+
+    def give_way(self) -> None:
+        self._open_copy()
+        if self._on_flash is not None:
+            self.give_up_room()
 
     def append(self, chunk: bytes) -> None:
         if chunk:
