@@ -35,7 +35,10 @@ from proxy.fetching.slices.slicer import Slicer
 from proxy.fetching.waiters import (
     FetchAgain,
     FetchFailed,
+    NotShareable,
+    OtherVariant,
     Outcome,
+    PredatesPurge,
     PrivateResponse,
     Revalidated,
     SharedResponse,
@@ -105,7 +108,7 @@ class Fetch:
         freshness = shared.admission.freshness
         if self._parts.clock.now_s() >= freshness.age_zero_s + freshness.lifetime_s:
             self._parts.in_flight.close(self)
-            self._waiters.tell_all(FetchAgain())
+            self._waiters.tell_all(NotShareable())
         else:
             self._waiters.tell_all(outcome := _outcome_for(request, shared))
             if outcome is shared:
@@ -131,7 +134,7 @@ class Fetch:
             self._parts.in_flight.close(self)
             self.mark_purged()
             # They may have joined after the purge, while the tags were still unknown.
-            self._waiters.tell_later_ones(FetchAgain(was_purged=True))
+            self._waiters.tell_later_ones(PredatesPurge())
 
     def _stop_if_useless(self, task: asyncio.Task[None]) -> None:
         """Its last client has left. It goes on only if that may serve a later one."""
@@ -199,7 +202,7 @@ class Fetch:
                 if has_it and not waiter.is_first and _may_share(waiter.request, verdict):
                     public = without(head.fields, {b"set-cookie"})
                     waiter.tell(Revalidated(Head.of(head.status, head.reason, public)))
-        waiters.tell_all(FetchAgain(was_purged=self._purged))
+        waiters.tell_all(PredatesPurge() if self._purged else NotShareable())
 
     # Deciding.
 
@@ -294,7 +297,7 @@ class Fetch:
             was_unconditional = bool(self._wanted.omit) or self._stale is not None
             first.tell(PrivateResponse(response, detail, was_unconditional, self._exchange.part))
             self._exchange.hand_over()
-        self._waiters.tell_all(FetchAgain())
+        self._waiters.tell_all(NotShareable())
 
     # Sharing.
 
@@ -408,8 +411,8 @@ def _may_share(request: Request, freshness: Freshness) -> bool:
 def _turned_away(request: Request, freshness: Freshness, variant: bytes) -> FetchAgain | None:
     """None if the request may have a response that was fetched for another."""
     if not _may_share(request, freshness):
-        return FetchAgain()
-    return None if selects(request, variant) else FetchAgain(names_of(variant))
+        return NotShareable()
+    return None if selects(request, variant) else OtherVariant(names_of(variant))
 
 
 def _outcome_for(request: Request, shared: SharedResponse) -> Outcome:

@@ -55,13 +55,23 @@ class PrivateResponse:
 
 
 @dataclass(slots=True)
-class FetchAgain:
-    vary_names: bytes = b""
-    """Set if the response was good for other variants, so that it is worth waiting again."""
-    was_purged: bool = False
-    """The response may be older than a purge. That too is no reason not to wait for another."""
+class NotShareable:
+    """The waiter has to fetch for itself."""
 
 
+@dataclass(slots=True)
+class OtherVariant:
+    """The response was good for other variants, so it is worth waiting for one's own."""
+
+    vary_names: bytes
+
+
+@dataclass(slots=True)
+class PredatesPurge:
+    """The response may be older than a purge, and the next may well be shared."""
+
+
+FetchAgain = NotShareable | OtherVariant | PredatesPurge
 Outcome = FetchFailed | Revalidated | SharedResponse | SlicedResponse | PrivateResponse | FetchAgain
 
 

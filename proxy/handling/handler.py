@@ -1,10 +1,10 @@
 """The steps of every request that is not a fast hit: rules, look up, route, fetch and deliver.
 
-Validation and admission belong to the fetch, since they happen once for all who share it.
+The fetch has steps of its own, which happen once for all who share it: it validates a stale copy or
+asks for a new one, and then admits the response to the store. `Fetch.run` names them.
 """
 
 import asyncio
-from contextlib import suppress
 from typing import assert_never
 
 from proxy.fetching.fetcher import Fetcher
@@ -13,6 +13,9 @@ from proxy.fetching.slices.origin import PartRefusedError, VersionChangedError
 from proxy.fetching.waiters import (
     FetchAgain,
     FetchFailed,
+    NotShareable,
+    OtherVariant,
+    PredatesPurge,
     PrivateResponse,
     Revalidated,
     SharedResponse,
@@ -37,6 +40,7 @@ from proxy.upstream.router import Router
 
 _MOST_WAITS = 2
 """Once to learn a response's Vary, and once more for the request's own variant."""
+_MOST_VERSIONS_TRIED = 2
 
 
 class RequestHandler:
@@ -77,11 +81,15 @@ class RequestHandler:
 
     async def _answer_until_begun(self, writer: ResponseWriter) -> None:
         """The first slice that a sliced response lacks may show that it cannot be sent."""
-        with suppress(PartRefusedError):
-            with suppress(VersionChangedError):
-                return await self._answer_cacheable(writer)
-            return await self._answer_cacheable(writer)
-        return await self._pass(writer, None, Forwarded.PARTIAL)
+        for _ in range(_MOST_VERSIONS_TRIED):
+            try:
+                await self._answer_cacheable(writer)
+                return
+            except VersionChangedError:
+                continue
+            except PartRefusedError:
+                break
+        await self._pass(writer, None, Forwarded.PARTIAL)
 
     async def _answer_cacheable(self, writer: ResponseWriter) -> None:
         request = writer.request
@@ -108,8 +116,9 @@ class RequestHandler:
                 lookup.close()
             if again is None:
                 return
-            lookup.vary_names = again.vary_names
-            waits_left = waits_left - 1 if again.vary_names or again.was_purged else 0
+            if isinstance(again, OtherVariant):
+                lookup.vary_names = again.vary_names
+            waits_left = 0 if isinstance(again, NotShareable) else waits_left - 1
 
     async def _deliver_hit(self, writer: ResponseWriter, lookup: Lookup, use: Reuse) -> None:
         if use is Reuse.STALE_WHILE_REVALIDATING:
@@ -142,7 +151,7 @@ class RequestHandler:
                     await self._delivery.send_stored(writer, lookup, status, Result.STALE)
                 else:
                     send_failure(writer, error, why)
-            case FetchAgain():
+            case NotShareable() | OtherVariant() | PredatesPurge():
                 return outcome
             case _:
                 assert_never(outcome)

@@ -20,7 +20,7 @@ class Reuse(Enum):
 def reuse(freshness: Freshness, directives: Directives, now_s: float) -> Reuse:
     age_s = now_s - freshness.age_zero_s
     stale_s = age_s - freshness.lifetime_s
-    # Born in the future: the clock was set back across a restart, and the true age is unknown.
+    # A negative age: the clock was set back across a restart, and the true age is unknown.
     if age_s < 0:
         return Reuse.TOO_STALE
     if _client_refuses(directives, age_s, -stale_s):

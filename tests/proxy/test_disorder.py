@@ -72,7 +72,10 @@ class World:
 
 
 @pytest.mark.parametrize(("seed", "memory_bytes"), list(enumerate([0, 0, 0, 400_000, 6 * 2**20])))
-async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(rig, seed, memory_bytes):
+async def test_disorder_serves_no_wrong_body_and_leaves_nothing_held(
+    rig, monkeypatch, seed, memory_bytes
+):
+    monkeypatch.setattr("proxy.fetching.slices.download._AWAITS_NEXT_RANGE_S", 0.01)
     world = World(seed)
     _, cache = await rig.pair(world.answer, limits=LIMITS, **with_memory(memory_bytes, 3 * 2**20))
 
