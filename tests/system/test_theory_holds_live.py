@@ -94,7 +94,7 @@ async def test_dare_delta_meets_its_target_at_the_planned_damage(law, planned, t
     "choices",
     [
         {"name": "dare-auto", "miss_target": 0.4, "memory_bytes": 0},
-        {"name": "dare-auto", "miss_price": 1e8, "memory_bytes": 0},
+        {"name": "dare-auto", "miss_price": 1e8, "memory_bytes": 2**19},
         {"name": "lru", "retention_s": 200},
         {"name": "s3fifo", "memory_bytes": 2**19},
     ],
