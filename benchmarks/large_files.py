@@ -7,12 +7,14 @@ and 8 GB of disk. Further arguments go to `darecache serve`.
 import hashlib
 import http.client
 import os
+import socket
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from benchmarks.serving.processes import Darecache, Server, free_port, listening, tool
@@ -74,10 +76,13 @@ def _resumed_download(url: str, scratch: Path) -> bytes:
     return digest
 
 
-def _watch(port: int, number: int) -> bytes:
+def _watch(port: int, window_bytes: int, number: int) -> bytes:
     time.sleep(number / _VIEWERS)
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
-    connection.request("GET", "/film.mp4?live", headers={"Range": "bytes=0-"})
+    connection.connect()
+    if window_bytes:
+        connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, window_bytes)
+    connection.request("GET", f"/film.mp4?{window_bytes}", headers={"Range": "bytes=0-"})
     response, seen = connection.getresponse(), hashlib.sha1()
     for _ in range(_WATCHED_MIB):
         seen.update(response.read(_MIB))
@@ -91,11 +96,15 @@ def _trials(cache: Server, origin_url: str, scratch: Path) -> Iterator[tuple[str
     with (scratch / "site/film.mp4").open("rb") as film:
         watched = hashlib.sha1(film.read(_WATCHED_MIB * _MIB)).digest()
 
-    def twenty_viewers() -> bool:
+    def twenty_viewers(window_bytes: int) -> bool:
         with ThreadPoolExecutor(_VIEWERS) as pool:
-            return set(pool.map(_watch, [cache.port] * _VIEWERS, range(_VIEWERS))) == {watched}
+            return set(pool.map(partial(_watch, cache.port, window_bytes), range(_VIEWERS))) == {
+                watched
+            }
 
-    yield f"{_VIEWERS} viewers stop after {_WATCHED_MIB} MiB", twenty_viewers
+    yield f"{_VIEWERS} viewers stop after {_WATCHED_MIB} MiB", partial(twenty_viewers, 0)
+    # On loopback the kernel lets a viewer's socket take in many megabytes that it never plays.
+    yield "the same, with 1 MiB receive buffers", partial(twenty_viewers, _MIB)
     frames, digest = _frames(origin_url, scratch), _digest(scratch / "site/download")
     for turn in ("first", "second"):
         yield f"Chromium seeks, {turn} time", lambda: _frames(cache.url, scratch) == frames
@@ -104,12 +113,13 @@ def _trials(cache: Server, origin_url: str, scratch: Path) -> Iterator[tuple[str
 
 
 def main() -> int:
-    rows, port = [], free_port()
+    rows, port, asked = [], free_port(), set()
     with tempfile.TemporaryDirectory(prefix="darecache-bench-") as folder:
         scratch = Path(folder)
         _make_site(scratch / "site")
         log = scratch / "sent.log"
-        site = f"""log_format sent $body_bytes_sent; types {{ text/html html; video/mp4 mp4; }}
+        site = f"""log_format sent '$body_bytes_sent $request_uri$http_range';
+            types {{ text/html html; video/mp4 mp4; }}
             server {{ listen 127.0.0.1:{port}; root {scratch}/site; expires 1d; sendfile on;
                 access_log {log} sent; }}"""
         darecache = Darecache(["--capacity", "3GiB", *sys.argv[1:]])
@@ -117,14 +127,18 @@ def main() -> int:
             listening(nginx_command(scratch, site), port),
             darecache.running(scratch, port) as cache,
         ):
-            for name, is_right in _trials(cache, f"http://127.0.0.1:{port}", scratch):
+            for trial, is_right in _trials(cache, f"http://127.0.0.1:{port}", scratch):
                 os.truncate(log, 0)
                 verdict = "yes" if is_right() else "NO"
                 time.sleep(1)
-                sent = [int(line) for line in log.read_text().split()]
-                memory = format_size(cache.memory_bytes())
-                rows.append((name, verdict, str(len(sent)), format_size(sum(sent)), memory))
-    print_table(rows, ("", "Right bytes", "Origin requests", "From the origin", "Cache's memory"))
+                sent_bytes = again_bytes = 0
+                for size, name in map(str.split, log.read_text().splitlines()):
+                    sent_bytes += int(size)
+                    again_bytes += int(size) * (name in asked)
+                    asked.add(name)
+                sizes = (sent_bytes, again_bytes, cache.memory_bytes())
+                rows.append((trial, verdict, *map(format_size, sizes)))
+    print_table(rows, ("", "Right bytes", "From the origin", "Fetched twice", "Cache's memory"))
     return int(any(row[1] == "NO" for row in rows))
 
 
