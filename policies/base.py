@@ -142,6 +142,9 @@ class Policy(ABC):
         figure shows a policy what headers and cleaning add to its writes, so that it can pace them.
         """
 
+    def set_write_budget(self, bytes_per_s: float) -> None:  # noqa: B027
+        """The write budget that the policy was built with has a new rate."""
+
     def set_objective(self, objective: Objective, now_s: float) -> None:
         """Pursue another objective, and forget nothing. On `PolicyError` nothing has changed."""
         if objective != Objective():

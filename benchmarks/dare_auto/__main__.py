@@ -6,7 +6,7 @@ Without a trace it runs on generated workloads. Everything but speed is seeded a
 import argparse
 from pathlib import Path
 
-from benchmarks.dare_auto import costs, gains, limits
+from benchmarks.dare_auto import costs, disk, gains, limits, tracking
 from benchmarks.dare_auto.plot import save_plot
 from benchmarks.dare_auto.runs import Case
 from flashemu.parsing.errors import InputError
@@ -16,7 +16,10 @@ from loadgen.workloads.patterns import BurstyWorkload, ShiftingWorkload
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
 from loadgen.workloads.zipf import ZipfWorkload
 
-STUDIES = ("costs", "price", "target", "nand", "bytes", "lifetime", "capacity", "steady")
+STUDIES = (
+    *("costs", "default", "budget", "target", "price", "nand", "bytes", "lifetime", "steady"),
+    *("curve", "long", "recovery"),
+)
 MAIN_CURVES = ("quadratic", "flat")
 
 
@@ -66,7 +69,11 @@ def main():
         "nand": lambda: gains.by_price(cases, "nand"),
         "bytes": lambda: [gains.by_byte_price(cases, name) for name in MAIN_CURVES],
         "lifetime": lambda: limits.lifetime(cases),
-        "capacity": lambda: limits.capacity(cases),
+        "default": lambda: disk.default(cases),
+        "budget": lambda: disk.budgets(cases),
+        "curve": lambda: tracking.predictions(cases),
+        "long": tracking.long_run,
+        "recovery": tracking.recovery,
         "steady": limits.steady,
     }
     for name in chosen:

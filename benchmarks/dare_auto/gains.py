@@ -12,9 +12,9 @@ from policies.offline.bound import DamageBound
 from policies.settings import MissCost, PolicySettings
 
 
-def gain(frontier, result):
-    """Not a number where the baseline cannot reach that miss ratio, or nothing was written."""
-    point = frontier.at(result.miss_ratio)
+def gain(frontier, result, target=0.0):
+    """Hits beyond a target earn nothing. NaN if the baseline cannot match, or for no damage."""
+    point = frontier.at(max(target, result.miss_ratio))
     return point.damage / result.damage if point and result.damage else math.nan
 
 
@@ -22,6 +22,7 @@ def print_gains(title, headers, rows, gains):
     known = [each for each in gains if each > 0]
     if known:
         title += f": geometric mean {geometric_mean(known):.2f}×, least {min(known):.2f}×"
+        title += f", {sum(each < 1 for each in known)} lost"
     if len(known) < len(gains):
         title += f" (no gain is defined for {len(gains) - len(known)} of {len(gains)} rows)"
     if rows:
@@ -87,7 +88,7 @@ def by_target(cases, curve_name):
         frontier = case.baseline.frontier(curve)
         for ratio in case.ratios:
             result = run(case.trace, PolicySettings(curve=curve, miss_target=ratio))
-            gains.append(gain(frontier, result))
+            gains.append(gain(frontier, result, ratio))
             excess = f"{result.late_miss_ratio - ratio:+.3f}"
             rows.append(
                 (case.name, f"{ratio}", f"{result.miss_ratio:.3f}", excess, f"{gains[-1]:.2f}")

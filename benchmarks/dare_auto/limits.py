@@ -1,10 +1,10 @@
-"""A wear budget, a full device, and the optimum that knows every rate."""
+"""A wear budget, and the optimum that knows every rate."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.dare_auto.runs import Case, Sweep, run
+from benchmarks.dare_auto.runs import Case, run
 from darecache.output import print_table
 from flashemu.damage import NAMED_CURVES
 from loadgen.workloads.base import Trace
@@ -41,30 +41,6 @@ def lifetime(cases):
             row.append(f"{result.late_damage / result.late_span_s / budget_per_s - 1:+.1%}")
         rows.append(row)
     print_table(rows, ("Trace", "quadratic", "flat"), "--lifetime: second half's wear over budget")
-
-
-def capacity(cases):
-    flat = NAMED_CURVES["flat"]
-    rows = []
-    for case in cases:
-        for share in (0.01, 0.1):
-            capacity_bytes = max(int(share * case.object_sizes.sum()), 1)
-            settings = PolicySettings(curve=flat, capacity_bytes=capacity_bytes)
-            rival = run(case.trace, replace(settings, name="s3fifo"))
-            sweep = Sweep(case.trace, settings, case.request_bytes / len(case.trace.keys))
-            results = (
-                run(case.trace, replace(settings, curve=NAMED_CURVES["quadratic"])),
-                run(case.trace, settings),
-                sweep.nearest(rival.miss_ratio + 0.007),
-            )
-            cells = (
-                f"{each.miss_ratio - rival.miss_ratio:+.3f}, "
-                f"{each.bytes_written / max(rival.bytes_written, 1):.1%}"
-                for each in results
-            )
-            rows.append((case.name, f"{share:.0%}", f"{rival.miss_ratio:.3f}", *cells))
-    headers = ("Trace", "Capacity", "S3-FIFO", "Default", "Default, flat", "Swept price, flat")
-    print_table(rows, headers, "A full device: miss ratio minus S3-FIFO's, and share of its bytes")
 
 
 def steady():

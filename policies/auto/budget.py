@@ -16,6 +16,10 @@ class Budget:
         # Faded sums: the policy's own writes, and what the driver charged on top of them.
         self._spent = self._surcharge = 0.0
 
+    def set_rate(self, per_s: float) -> None:
+        """The driver's balance may jump with it, which is no surcharge."""
+        self.per_s, self._corrected = per_s, False
+
     def accrue(self, now_s: float) -> float:
         """Returns the balance."""
         self.balance += self.per_s * max(now_s - self._accrued_until_s, 0.0)
@@ -38,7 +42,10 @@ class Budget:
         self._surcharge *= kept
 
     def affordable_per_s(self, horizon_s: float, age_s: float) -> float:
-        """The rate of the policy's writes that leaves just the reserve after `horizon_s`."""
+        """The rate of the policy's writes that brings the balance to the reserve in `horizon_s`."""
         reserve = RESERVE * self.per_s * (age_s + horizon_s)
         overhead = max(1 + self._surcharge / self._spent, 1.0) if self._spent else 1.0
-        return (self.per_s + (self.balance - reserve) / horizon_s) / overhead
+        spare = self.balance - reserve
+        # A large balance, such as the allowance for a first fill, is not spent on what comes first.
+        extra_per_s = min(spare / horizon_s, max(self.per_s, spare / (2 * age_s)))
+        return (self.per_s + extra_per_s) / overhead

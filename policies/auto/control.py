@@ -2,7 +2,7 @@
 
     objective       the price is the lowest at which the curve shows
     --miss-target   the target
-    none            nearly the most hits that any price gets, and no fewer than LRU's
+    none            two thirds of the lead that the best price has over LRU
     a budget        the most hits, or as many as the budget will pay for
 
 With no objective every write is charged as if it had the longest retention, and so gets it. The
@@ -22,7 +22,7 @@ from policies.auto.learner import ageing, chance_to_study
 from policies.auto.rule import Ladder
 from policies.auto.shadow.caches import ShadowCaches
 from policies.auto.shadow.priced import MISSED, PRICES, prices_for
-from policies.base import CurvePoint, PolicyError
+from policies.base import Bypass, CurvePoint, PolicyError
 from policies.settings import PolicySettings
 
 _FIRST_REQUESTS = 2_000
@@ -99,6 +99,20 @@ class Controller:
     @property
     def damage_budget_per_s(self) -> float | None:
         return self.wear_budget.per_s * (1 - RESERVE) if self.wear_budget else None
+
+    def overdraft(self, size_bytes: int, damage: float, now_s: float) -> Bypass | None:
+        """The price follows a budget only on average. This stops a burst from outrunning it."""
+        if self.write_budget and size_bytes > self.write_budget.accrue(now_s):
+            return Bypass.OVER_BUDGET
+        if self.wear_budget and damage > self.wear_budget.accrue(now_s):
+            return Bypass.NOT_WORTH_WEAR
+        return None
+
+    def spend(self, size_bytes: int, damage: float) -> None:
+        if self.write_budget:
+            self.write_budget.spend(size_bytes)
+        if self.wear_budget:
+            self.wear_budget.spend(damage)
 
     def snapshot(self) -> ControlState:
         rents = np.zeros((2, PRICES))

@@ -12,7 +12,7 @@ from policies.auto.change import ChangeDetector
 from policies.auto.columns import view
 from policies.auto.control import Controller
 from policies.auto.history import SURGE_REQUESTS, History
-from policies.auto.journal import Batch, Journal, Part
+from policies.auto.journal import Batch, Journal
 from policies.auto.learner import Learner, Traffic, chance_to_study
 from policies.auto.probes import BYTES_PER_PROBE
 from policies.auto.rule import Rule, Terms
@@ -23,7 +23,6 @@ from policies.settings import WARM_UP_RETENTION_S, MissCost, PolicySettings
 
 _LEAST_DELAY_S = 1e-6
 
-_REFILL = 2
 _SURGE_FACTOR = 16
 """A request counts towards a surge if it comes so many times sooner than its count implies."""
 
@@ -143,6 +142,10 @@ class DareAuto(Policy):
         if self._control.write_budget:
             self._control.write_budget.correct(remaining_bytes, now_s)
 
+    def set_write_budget(self, bytes_per_s: float) -> None:
+        if self._control.write_budget:
+            self._control.write_budget.set_rate(bytes_per_s)
+
     def set_objective(self, objective: Objective, now_s: float) -> None:
         if objective == self._settings.objective:
             return
@@ -255,9 +258,11 @@ class DareAuto(Policy):
         if retention_s > useful_s:
             retention_s = useful_s
         damage = size_bytes * self._wear_at(retention_s)
-        if self._budgeted and (overdraft := self._overdraft(size_bytes, damage, now_s)):
-            self._journal.by_the_rule = False
-            return overdraft
+        if self._budgeted:
+            overdraft = self._control.overdraft(size_bytes, damage * (not self._warm_batch), now_s)
+            if overdraft:
+                self._journal.by_the_rule = False
+                return overdraft
 
         victims: Sequence[int] | None = ()
         if space.used_bytes + size_bytes > space.capacity_bytes:
@@ -272,21 +277,8 @@ class DareAuto(Policy):
             self._charge(size_bytes, damage)
         return retention_s, victims
 
-    def _overdraft(self, size_bytes: int, damage: float, now_s: float) -> Bypass | None:
-        """The price follows a budget only on average. This stops a burst from outrunning it."""
-        of_bytes, of_damage = self._control.write_budget, self._control.wear_budget
-        if of_bytes and size_bytes > of_bytes.accrue(now_s):
-            return Bypass.OVER_BUDGET
-        if of_damage and damage > of_damage.accrue(now_s) and not self._warm_batch:
-            return Bypass.NOT_WORTH_WEAR
-        return None
-
     def _charge(self, size_bytes: int, damage: float) -> None:
-        control = self._control
-        if control.write_budget:
-            control.write_budget.spend(size_bytes)
-        if control.wear_budget and not self._warm_batch:
-            control.wear_budget.spend(damage)
+        self._control.spend(size_bytes, damage * (not self._warm_batch))
         if self._filling:
             self._journal.by_the_rule = False
             self._unfilled_bytes -= size_bytes
@@ -321,7 +313,9 @@ class DareAuto(Policy):
 
     def _keep_up(self, now_s: float) -> None:
         if len(self._entries) >= 3 * _PACKED_AT_ONCE:
-            self._watch_for_change(self._journal.pack(self._history))
+            part = self._journal.pack(self._history)
+            counts = view(self._history.scores)[part.slots] / self._weight
+            self._changed |= self._change.has_changed(part, self._request, counts, self._space)
         if self._request < self._batch_ends and not self._changed:
             self._keep_up_at = min(self._request + _PACKED_AT_ONCE, self._batch_ends)
             return
@@ -345,15 +339,6 @@ class DareAuto(Policy):
         while self.work_due and self._request - self._counted_from <= _PROMPT_REQUESTS:
             self.work(now_s)
 
-    def _watch_for_change(self, part: Part) -> None:
-        counts = view(self._history.scores)[part.slots] / self._weight
-        missed_gaps = part.gaps[part.missed - (self._request + 1 - len(counts))]
-        elapsed_s = float(part.times_s[-1] - part.times_s[0])
-        space = self._space
-        is_roomy = space.used_bytes < space.capacity_bytes / 4
-        needed = max(len(space) / 4, 2048 if is_roomy else 256)
-        self._changed |= self._change.has_changed(counts, missed_gaps, elapsed_s, needed)
-
     def _start_afresh(self) -> None:
         """Popularity has changed. Forget the counts, and replace what is stored as LRU would."""
         self._changed, self._counted_from = False, self._request
@@ -362,7 +347,8 @@ class DareAuto(Policy):
         self._hits = self._learner.forecast(self._learner.probes.expected())
         self._space.restart()
         if self._control.by_default or self._settings.miss_target:
-            self._refill_bytes = min(_REFILL * self._space.used_bytes, self._space.capacity_bytes)
+            # Twice what was stored, since much of what is written blindly is never hit.
+            self._refill_bytes = min(2 * self._space.used_bytes, self._space.capacity_bytes)
         self._open_batch()
         self._make_rule()
 

@@ -85,6 +85,7 @@ class Reloader:
             self._server.reconfigure(after)
         if "write_budget" in changed and (budget := setup.device.write_budget):
             self._device.set_write_budget(budget)
+            self._policy.set_write_budget(budget.bytes_per_s)
         self.settings = settings
         if settings.flash is None and default_image(before) != default_image(after):
             log.warning("with these routes the next start will use another image; set flash")

@@ -89,6 +89,15 @@ def test_a_write_budget_is_spent_on_more_hits_than_lru_gets_from_it():
     assert result.miss_ratio < under_lru(cache, MIXED).miss_ratio - 0.1
 
 
+def test_a_raised_write_budget_is_spent():
+    trace = zipf(12_000, objects=20_000)
+    cache = Cache(capacity_bytes=200, curve=FLAT, write_budget_bytes_per_s=100 / trace.span_s)
+    cache.run(part(trace, 0, 6000))
+    cache.policy.set_write_budget(1000 / trace.span_s)
+    cache.run(part(trace, 6000))
+    assert 350 < len(cache.writes) <= 520
+
+
 def test_writes_are_paced_by_what_the_driver_says_they_cost():
     trace, stored = zipf(20_000, objects=20_000), set()
     cache = Cache(capacity_bytes=10**6, curve=FLAT, write_budget_bytes_per_s=3000 / trace.span_s)
