@@ -48,24 +48,24 @@ def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("cases", nargs="*", type=read_case, metavar="TRACE")
     parser.add_argument("--only", default=",".join(STUDIES), help=f"of {', '.join(STUDIES)}")
-    parser.add_argument("--plot", type=Path, help="where the price study draws its PNG")
+    parser.add_argument("--plot", type=Path, help="where the target study draws its PNG")
     arguments = parser.parse_args()
     chosen = arguments.only.split(",")
     if unknown := set(chosen) - set(STUDIES):
         parser.error(f"--only: no study is named {', '.join(sorted(unknown))}")
-    if arguments.plot and "price" not in chosen:
-        parser.error("--plot needs the price study")
+    if arguments.plot and "target" not in chosen:
+        parser.error("--plot needs the target study")
     cases = arguments.cases or generated_cases()
 
-    def price():
-        found = {name: gains.by_price(cases, name) for name in MAIN_CURVES}
+    def target():
+        found = {name: gains.by_target(cases, name) for name in MAIN_CURVES}
         if arguments.plot:
             save_plot(arguments.plot, cases, found)
 
     studies = {
         "costs": costs.costs,
-        "price": price,
-        "target": lambda: [gains.by_target(cases, name) for name in MAIN_CURVES],
+        "target": target,
+        "price": lambda: [gains.by_price(cases, name) for name in MAIN_CURVES],
         "nand": lambda: gains.by_price(cases, "nand"),
         "bytes": lambda: [gains.by_byte_price(cases, name) for name in MAIN_CURVES],
         "lifetime": lambda: limits.lifetime(cases),

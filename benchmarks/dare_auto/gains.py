@@ -37,14 +37,12 @@ def sweep_of(case, settings, frontier, ratios):
 
 
 def by_price(cases, curve_name):
-    """Prints the table, and returns each case's sweep and bound for the plot."""
     curve = NAMED_CURVES[curve_name]
-    rows, gains, found = [], [], []
+    rows, gains = [], []
     for case in cases:
         trace, frontier = case.trace, case.baseline.frontier(curve)
         sweep = sweep_of(case, PolicySettings(curve=curve), frontier, case.ratios)
         bound = DamageBound(trace.times_s, trace.keys, trace.sizes, curve, tolerance=0.02)
-        found.append((sweep, bound))
         for ratio in case.ratios:
             result = sweep.nearest(ratio)
             gains.append(gain(frontier, result))
@@ -62,7 +60,6 @@ def by_price(cases, curve_name):
             )
     headers = ("Trace", "Row", "Reached", "Damage", "Gain", "÷ bound", "Requests/s")
     print_gains(f"--miss-price, {curve_name}", headers, rows, gains)
-    return found
 
 
 def by_byte_price(cases, curve_name):
@@ -82,12 +79,15 @@ def by_byte_price(cases, curve_name):
 
 
 def by_target(cases, curve_name):
+    """Prints the table, and returns each case's runs for the plot."""
     curve = NAMED_CURVES[curve_name]
-    rows, gains = [], []
+    rows, gains, found = [], [], []
     for case in cases:
+        found.append([])
         frontier = case.baseline.frontier(curve)
         for ratio in case.ratios:
             result = run(case.trace, PolicySettings(curve=curve, miss_target=ratio))
+            found[-1].append(result)
             gains.append(gain(frontier, result, ratio))
             excess = f"{result.late_miss_ratio - ratio:+.3f}"
             rows.append(
@@ -95,3 +95,4 @@ def by_target(cases, curve_name):
             )
     headers = ("Trace", "Target", "Reached", "Second half − target", "Gain")
     print_gains(f"--miss-target, {curve_name}", headers, rows, gains)
+    return found

@@ -1,4 +1,4 @@
-"""Damage against miss ratio: dare-auto between the tuned baseline and the offline bound."""
+"""Damage against miss ratio: dare-auto, given only a target, beside the tuned baseline."""
 
 import numpy as np
 
@@ -6,36 +6,30 @@ from darecache.report import COLOURS, new_plot, plot_text
 from flashemu.damage import NAMED_CURVES
 
 MARGIN = 0.03
+COLUMNS = 3
 
 
-def save_plot(path, cases, found_by_curve):
-    figure, panels = new_plot(columns=len(cases), rows=len(found_by_curve))
-    places = iter(panels)
-    for name, found in found_by_curve.items():
-        for case, (sweep, bound) in zip(cases, found, strict=True):
-            _draw(next(places), case, name, sweep, bound)
+def save_plot(path, cases, runs_by_curve):
+    pairs = [
+        (name, *pair)
+        for name, runs in runs_by_curve.items()
+        for pair in zip(cases, runs, strict=True)
+    ]
+    figure, panels = new_plot(columns=COLUMNS, rows=-(-len(pairs) // COLUMNS))
+    for panel, (name, case, runs) in zip(panels, pairs, strict=False):
+        _draw(panel, case, name, runs)
     panels[0].legend(frameon=False)
-    figure.suptitle("Flash damage at each miss ratio (lower is better)", fontsize=15)
+    figure.suptitle("Flash damage at each miss target (lower is better)", fontsize=15)
+    figure.set_figheight(0.7 * figure.get_figheight())
     figure.savefig(path)
 
 
-def _draw(panel, case, curve_name, sweep, bound):
-    low = max(min(case.ratios) - MARGIN, bound.least_miss_ratio + 0.005)
-    high = min(max(case.ratios) + MARGIN, 0.99)
+def _draw(panel, case, curve_name, runs):
+    ours = [(max(t, run.miss_ratio), run.damage) for t, run in zip(case.ratios, runs, strict=True)]
     frontier = case.baseline.frontier(NAMED_CURVES[curve_name])
-    reached = [(ratio, frontier.at(ratio)) for ratio in np.linspace(low, high, 300)]
-    baseline = [(ratio, point.damage) for ratio, point in reached if point]
-    ours = sorted(
-        (each.miss_ratio, each.damage)
-        for each in sweep.runs.values()
-        if low <= each.miss_ratio <= high
-    )
-    least = [(ratio, bound.at(ratio)) for ratio in np.linspace(low, high, 8)]
-    for label, points, style in (
-        ("Tuned with hindsight", baseline, {"color": COLOURS[1]}),
-        ("dare-auto", ours, {"color": COLOURS[0], "marker": "o", "markersize": 4}),
-        ("Bound: knows the future", least, {"color": COLOURS[6], "linestyle": "--"}),
-    ):
-        panel.plot(*zip(*points, strict=True), label=label, linewidth=2, **style)
-    panel.set(xlabel="Miss ratio", ylabel="Damage", yscale="log")
+    ratios = np.linspace(min(ours)[0] - MARGIN, max(ours)[0] + MARGIN, 300)
+    baseline = [(ratio, point.damage) for ratio in ratios if (point := frontier.at(ratio))]
+    panel.plot(*zip(*baseline, strict=True), label="Tuned with hindsight", color=COLOURS[1], lw=2)
+    panel.plot(*zip(*ours, strict=True), "o", label="dare-auto", color=COLOURS[0])
+    panel.set(xlabel="Miss ratio: the target, or more if missed", ylabel="Damage", yscale="log")
     panel.set_title(f"{plot_text(case.name)}, {curve_name} damage")

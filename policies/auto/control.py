@@ -40,10 +40,13 @@ _BUDGET_FORGONE_HITS = 0.001
 """The same under a budget, which is there to be spent."""
 _LEAD_SPENT = 1 / 3
 """Of the hits by which the best price leads LRU, the default gives up this share to save writes."""
-_CATCH_UP = 4.0
+_CATCH_UP_LASTING = 4.0
+_CATCH_UP_EXPIRING = 0.5
+"""The curve lags behind traffic that keeps getting harder, so a shortfall in hits is asked for
+again, times this. Shadows that keep all they write lag most. Where writes expire, a swing of the
+price costs most."""
 _MOST_CATCH_UP = 0.08
-"""The curve lags behind traffic that keeps getting harder, so a shortfall in the hit ratio is asked
-for again, four times over. The limit keeps an abrupt change from throwing the price."""
+"""This, and half of the hits still to be had, keep an abrupt change from throwing the price."""
 _HOPE = 5.0
 """A target is not out of reach if so many times the recent fall in first requests would do."""
 _HORIZON = 1 / 16
@@ -209,17 +212,19 @@ class Controller:
         # the target once first requests have thinned out, and do not chase the last hits meanwhile.
         window = self.state.window
         coldness = max(1 - window.requests / _COLD_REQUESTS, 0.0)
-        trust = window.requests / (window.requests + coldness * _FIRST_REQUESTS)
-        repeats_to_come = max(1 - trust * window.recent_first_share, 1e-9)
+        trust = window.requests / (window.requests + _FIRST_REQUESTS)
+        repeats_to_come = 1 - trust * window.recent_first_share
         wanted = (1 - target) * (1 - window.first_share) / repeats_to_come
         most = curve.best_hit_ratio * (1 - coldness * min(target, _COLD_FORGONE_HITS))
         most = min(most, curve.best_hit_ratio - _FORGONE_HITS)
-        if self.ladder.is_level_up_to(self._span_s):
+        writes_last = self.ladder.is_level_up_to(self._span_s)
+        if writes_last:
             wanted *= min(window.requests / _WARY_REQUESTS, 1.0) ** _WARY_POWER
-        self.state.aim = max(min(wanted, most), 0.0)
+        self.state.aim = aim = max(min(wanted, most), 0.0)
         shortfall = max(window.shortfall_hits, 0.0) / window.requested
-        wanted += (1 - coldness) * min(_CATCH_UP * shortfall, _MOST_CATCH_UP)
-        return curve.price_at(curve.hit_ratios, min(wanted, most))
+        gain = _CATCH_UP_LASTING if writes_last else _CATCH_UP_EXPIRING
+        catch_up = min(gain * shortfall, (most - aim) / 2, _MOST_CATCH_UP)
+        return curve.price_at(curve.hit_ratios, aim + (1 - coldness) * catch_up)
 
     def _affordable_price(self, curve: Curve, rates: Floats, budget: Budget | None) -> float:
         age_s = self.state.window.age_s

@@ -48,8 +48,9 @@ class DareAuto(Policy):
         # the shadows. The rest is for the objects.
         budget_bytes = settings.history_bytes
         probes = min(max(budget_bytes // 4 // BYTES_PER_PROBE, 256), _MOST_PROBES)
-        followed = min(max(budget_bytes // 8 // BYTES_PER_FOLLOWED_OBJECT, 64), _MOST_FOLLOWED)
-        budget_bytes -= probes * BYTES_PER_PROBE + followed * BYTES_PER_FOLLOWED_OBJECT
+        followed = min(max(budget_bytes // 8 // BYTES_PER_FOLLOWED_OBJECT, 512), _MOST_FOLLOWED)
+        shadow_bytes = min(followed * BYTES_PER_FOLLOWED_OBJECT, budget_bytes // 8)
+        budget_bytes -= probes * BYTES_PER_PROBE + shadow_bytes
         self._rng, probe_rng, victim_rng = np.random.default_rng(settings.seed).spawn(3)
         self._largest_batch = min(_LARGEST_BATCH, probes // 2)
         self._history = History(budget_bytes)
