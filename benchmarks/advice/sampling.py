@@ -1,8 +1,10 @@
 """Each estimate beside a simulation of every request, with the settings that were chosen."""
 
+import dataclasses
+
 from benchmarks.advice.sites import sites
 from darecache.advice.runs import estimate
-from darecache.advice.study import Study
+from darecache.advice.study import Effort, Study
 from darecache.output import print_table
 from flashemu.damage import NAMED_CURVES
 from flashemu.parsing.units import format_size
@@ -26,7 +28,10 @@ def errors(guess, truth):
 def rows(name, workload):
     trace = Trace.of(workload)
     whole = Sampler(trace, DEFAULT_SLICE_BYTES)
-    study = Study(whole, trace.span_s, NAMED_CURVES["flat"], None)
+    # A shorter run samples the same share, which is quicker and a harder test.
+    scale = min(1.0, len(trace.keys) / 10_000_000)
+    effort = Effort(*(round(scale * work) for work in dataclasses.astuple(Effort())))
+    study = Study(whole, trace.span_s, NAMED_CURVES["flat"], None, effort)
     advised = study.advise(None, lambda _: None).advised
     # As if --capacity had asked for a cache that is always full.
     tight = study.closely_at(advised.capacity_bytes // 16, lambda _: None)
