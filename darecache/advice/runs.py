@@ -101,7 +101,7 @@ def exact_lru(setup: Setup, whole: Sampler) -> Estimate:
 def corrected(guess: Estimate, lru_guess: Estimate, lru: Estimate) -> Estimate:
     """A sample that makes LRU miss too much or too little does much the same to any policy.
 
-    It says nothing of the writes of a policy that chooses what to write.
+    It says nothing of the writes of a policy that leaves most misses unwritten.
     """
 
     def scaled(name: str) -> float:
@@ -110,7 +110,7 @@ def corrected(guess: Estimate, lru_guess: Estimate, lru: Estimate) -> Estimate:
 
     ratios = (min(1.0, scaled(name)) for name in ("miss_ratio", "byte_miss_ratio"))
     written = guess.bytes_written, guess.disk_bytes_written
-    if guess.setup.policy == "lru" and not guess.setup.budget:
+    if guess.bytes_written > lru_guess.bytes_written / 2 and not guess.setup.budget:
         written = round(scaled("bytes_written")), round(scaled("disk_bytes_written"))
     return Estimate(guess.setup, next(ratios), next(ratios), *written)
 

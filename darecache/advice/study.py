@@ -126,6 +126,9 @@ class Study:
         )
         tiered = replace(plain, memory_bytes=default_memory_bytes(plain.capacity_bytes))
         yield replace(tiered, policy="dare-auto")
+        # A memory tier drops some objects unwritten, so it costs hits in a cache that is not yet
+        # full. Without it dare-auto equals LRU until then, and goes on to do better.
+        yield replace(plain, policy="dare-auto")
         yield tiered
         yield plain
 

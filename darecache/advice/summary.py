@@ -236,9 +236,10 @@ class Summary:
         if lru.miss_ratio == 1:
             sentences.append("At this size no request hits, so the cache would not help.")
         elif chosen != point.default:
+            choice = "runs LRU" if chosen.setup.policy == "lru" else "has no memory tier"
             sentences.append(
-                f"The command runs LRU, since on this log {point.default.setup.policy} falls short "
-                f"of it in some respect: it would {self._does(point.default)}."
+                f"The command {choice}, since on this log the default settings fall short of the "
+                f"conventional cache in some respect: they would {self._does(point.default)}."
             )
         if self.write_budget and self._is_over(chosen):
             sentences.append(
