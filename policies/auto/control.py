@@ -5,8 +5,8 @@
     none            two thirds of the lead that the best price has over LRU
     a budget        the most hits, or as many as the budget will pay for
 
-With no objective every write is charged as if it had the longest retention, and so gets it. The
-price then saves bytes, which is what a real disk pays for.
+With no objective every write is charged as if it had the longest retention. The price then saves
+bytes, which is what a real disk pays for, and never shortens a retention.
 """
 
 import math
@@ -21,7 +21,7 @@ from policies.auto.journal import Batch
 from policies.auto.learner import ageing, chance_to_study
 from policies.auto.rule import Ladder
 from policies.auto.shadow.caches import ShadowCaches
-from policies.auto.shadow.priced import MISSED, PRICES, prices_for
+from policies.auto.shadow.priced import MISSED, PRICES, WRITTEN, prices_for
 from policies.base import Bypass, CurvePoint, PolicyError
 from policies.settings import PolicySettings
 
@@ -51,6 +51,7 @@ _HOPE = 5.0
 """A target is not out of reach if so many times the recent fall in first requests would do."""
 _HORIZON = 1 / 16
 """A budget's balance is spent over this share of the time so far, so as to span quiet hours."""
+_WEEK_S = 7 * 86_400.0
 _SHADOWED_PER_S = 2_000
 """Beyond this rate, the shadows skip batches of a stream that is nearly all hits."""
 
@@ -102,6 +103,18 @@ class Controller:
     @property
     def damage_budget_per_s(self) -> float | None:
         return self.wear_budget.per_s * (1 - RESERVE) if self.wear_budget else None
+
+    def longest_worthwhile_s(self, capacity_bytes: float) -> float:
+        """The longest retention that the default needs on a full device.
+
+        Rewriting the whole cache once in that time would add 1% to the bytes written. On a busy
+        device anything longer would wear out the emulated flash, and spare the real disk nothing.
+        """
+        window = self.state.window
+        if self.ladder is self._ladders[0] or not window.real[WRITTEN]:
+            return math.inf
+        turnover_s = capacity_bytes * window.elapsed_s / float(window.real[WRITTEN])
+        return max(100 * turnover_s, _WEEK_S)
 
     def overdraft(self, size_bytes: int, damage: float, now_s: float) -> Bypass | None:
         """The price follows a budget only on average. This stops a burst from outrunning it."""

@@ -256,8 +256,7 @@ class DareAuto(Policy):
                 hits_per_s = max(hits_per_s, recent_per_s)
         if not retention_s:
             return refusal
-        if retention_s > useful_s:
-            retention_s = useful_s
+        retention_s = min(retention_s, useful_s, self._longest_s)
         damage = size_bytes * self._wear_at(retention_s)
         if self._budgeted:
             overdraft = self._control.overdraft(size_bytes, damage * (not self._warm_batch), now_s)
@@ -399,6 +398,9 @@ class DareAuto(Policy):
         if self._filling:
             # About as long as LRU keeps an object that is not requested again.
             least_s = max(least_s, 2 * (len(space) + 1) / traffic.rate_per_s)
+        self._longest_s = math.inf
+        if self._unfilled_bytes <= 0 or not self._filling:
+            self._longest_s = control.longest_worthwhile_s(space.capacity_bytes)
         ahead_s = look_ahead_s(len(space), traffic)
         terms = Terms(control.state.price, traffic.span_s, least_s, space.rent, ahead_s)
         self._rule = Rule(control.ladder, self._hits, terms)

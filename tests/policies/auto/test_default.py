@@ -34,8 +34,13 @@ def test_it_misses_no_more_than_lru_and_writes_less(share, fewer_bytes):
 @pytest.mark.parametrize("curve", ["quadratic", "nand"])
 def test_nothing_is_rewritten_for_want_of_retention(curve):
     cache = Cache(capacity_bytes=0.1 * sum(SIZES), curve=NAMED_CURVES[curve])
-    cache.run(part(MIXED, 0, 5000))
-    assert {write[3] for write in cache.writes} == {cache.settings.curve.longest_retention_s}
+    assert cache.run(MIXED).device.expiries == 0
+
+
+def test_a_busy_cache_does_not_wear_out_the_emulated_flash_with_retention_that_it_never_uses():
+    cache = Cache(capacity_bytes=100, curve=NAMED_CURVES["nand"])
+    cache.second_half(zipf(10_000, rate_per_s=100))
+    assert {retention_s for *_, retention_s in cache.writes} == {7 * 86_400}
 
 
 @pytest.mark.parametrize("size_bytes", [2_000, 1_000_000])
