@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from proxy.fetching.slices.eligibility import Eligibility
 from proxy.http.messages import Fields, Head, Request
-from proxy.http.parts import Part, head_of_whole, part_of, range_field, span_within
+from proxy.http.parts import Part, RangeSupport, head_of_whole, part_of, range_field, span_within
 from proxy.http.ranges import RANGE_FIELDS
 from proxy.http.validation import CLIENT_VALIDATORS
 from proxy.store.entry import Entry
@@ -40,8 +40,8 @@ class Exchange:
         "_response",
         "_router",
         "_wanted",
-        "ignores_ranges",
         "part",
+        "range_support",
     )
 
     def __init__(self, router: Router, eligibility: Eligibility, wanted: FetchRequest) -> None:
@@ -52,7 +52,7 @@ class Exchange:
         self._response: UpstreamResponse | None = None
         self.part: Part | None = None
         """What a 200 carries, if it was made from the answer to a request for a slice."""
-        self.ignores_ranges = False
+        self.range_support = RangeSupport.HONOURED
 
     async def ask(self, validators: Fields = ()) -> UpstreamResponse:
         if validators:
@@ -64,22 +64,18 @@ class Exchange:
     async def make_usable(
         self, response: UpstreamResponse, is_storable: Callable[[Head], bool]
     ) -> UpstreamResponse:
-        asked, request, eligibility = (
-            self._wanted.first_slice,
-            self._wanted.request,
-            self._eligibility,
-        )
-        if asked is None:
+        request, eligibility = self._wanted.request, self._eligibility
+        if (asked := self._wanted.first_slice) is None:
             return response
         if response.head.status == 416:
             return await self._send()
         if response.head.status != 206:
-            self.ignores_ranges = response.head.status == 200
+            self.range_support = RangeSupport.IGNORED
             return self._as_whole(response)
         part = part_of(response.head, response.length, asked.start)
         # Without a length, nothing would show that a body which claims to be whole is short.
         if part is None or (part.is_whole and response.length is None):
-            self.ignores_ranges = part is None
+            self.range_support = RangeSupport.MISDESCRIBED
             return self._as_whole(await self._send(RANGE_FIELDS))
         head = head_of_whole(response.head)
         storable = is_storable(head)

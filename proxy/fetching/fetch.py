@@ -30,7 +30,7 @@ from proxy.fetching.hit_for_pass import HitForPass
 from proxy.fetching.in_flight import InFlightTable, shared_name
 from proxy.fetching.shared_body import BodyEnd, MemoryBudget, SharedBody
 from proxy.fetching.slices.eligibility import Eligibility
-from proxy.fetching.slices.origin import Arriving
+from proxy.fetching.slices.origin import Arriving, Asker
 from proxy.fetching.slices.slicer import Slicer
 from proxy.fetching.waiters import (
     FetchAgain,
@@ -260,11 +260,12 @@ class Fetch:
             manifest = Manifest.create(0, meta, slice_bytes)
         else:
             manifest = parts.store.keep_manifest(self.url, variant, meta, slice_bytes)
-        manifest.ignores_ranges |= self._exchange.ignores_ranges
+        manifest.note_range_support(self._exchange.range_support)
         arriving = Arriving(response, part, part.offsets.start, self._cost_s(response), True)
         offset = self._wanted.first_slice.start if self._wanted.first_slice else 0
         self._exchange.hand_over()
-        if first := parts.slicer.take_over(manifest, request, arriving, offset):
+        asker = Asker(request, self._wanted.route)
+        if first := parts.slicer.take_over(manifest, asker, arriving, offset):
             self._waiters.release = partial(parts.slicer.unpin, first)
         parts.hit_for_pass.note(request, freshness.lifetime_s > 0)
         sliced = SlicedResponse(head, manifest)

@@ -89,6 +89,10 @@ class RequestHandler:
                 continue
             except PartRefusedError:
                 break
+            except UpstreamError as error:
+                if not writer.status:
+                    send_failure(writer, error, Forwarded.PARTIAL)
+                return
         await self._pass(writer, None, Forwarded.PARTIAL)
 
     async def _answer_cacheable(self, writer: ResponseWriter) -> None:

@@ -50,11 +50,10 @@ class SlicedDelivery:
         with SliceReader(self._slicer, self._store, manifest, request) as reader:
             first: bytes | None = await reader.read(spans[0], writer.client.piece_bytes())
             on_begun()
-            is_partial = not is_complete or reader.sources != Source.STORE
-            if is_partial:
+            if not is_complete or reader.sources != Source.STORE:
                 _describe_partial(cache_status, reader)
-            provisional = Result.PARTIAL if is_partial else result
-            writer.start(head.status, rendered, cache_status, provisional, age_s=age_s)
+            # Provisionally: even a slice that is stored now may be lost before it is reached.
+            writer.start(head.status, rendered, cache_status, Result.PARTIAL, age_s=age_s)
             try:
                 for piece in pieces:
                     if isinstance(piece, bytes):
@@ -71,8 +70,7 @@ class SlicedDelivery:
             except (PartRefusedError, UpstreamError):
                 pass
             finally:
-                if is_partial:
-                    writer.settle(_result_of(reader.sources, result), reader.stored_bytes)
+                writer.settle(_result_of(reader.sources, result), reader.stored_bytes)
 
 
 def _describe_partial(cache_status: CacheStatus, reader: SliceReader) -> None:

@@ -1,6 +1,7 @@
 """Parts of a response that come from an origin, and when they belong together (RFC 9111 §3.4)."""
 
 import re
+from enum import Enum, auto
 from typing import NamedTuple
 
 from proxy.http.dates import parse_date
@@ -12,6 +13,16 @@ WHOLE_AND_UNCONDITIONAL = CLIENT_VALIDATORS | RANGE_FIELDS
 """The fields to leave out of a request that is to bring the whole body."""
 _FIRST_SPEC = re.compile(rb"bytes=[ \t,]*(\d{0,18})-", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
+
+
+class RangeSupport(Enum):
+    """What an origin did with the latest request for a range."""
+
+    HONOURED = auto()
+    IGNORED = auto()
+    """It sent the whole. It is asked again, since a cache upstream may do so only on a miss."""
+    MISDESCRIBED = auto()
+    """It sent a 206 that cannot be believed, and is asked only for the whole from then on."""
 
 
 class Part(NamedTuple):

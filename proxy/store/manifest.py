@@ -6,7 +6,7 @@ import struct
 from xxhash import xxh3_64_intdigest
 
 from flashemu.slicing import Slicing
-from proxy.http.parts import Version, version_of
+from proxy.http.parts import RangeSupport, Version, version_of
 from proxy.store.entry import Entry
 from proxy.store.variants import HASH_BITS, HASH_MASK
 
@@ -42,8 +42,7 @@ class Manifest:
             raise ValueError("not a response that can be sliced")
         self.version: Version = version
         self.slicing = Slicing(entry.size_bytes, slice_bytes)
-        self.ignores_ranges = False
-        """Whether its origin has been seen to send the whole, or a wrong part, for a range."""
+        self.range_support = RangeSupport.HONOURED
         self.numbers: set[int] = set()
         """The slices that are stored, or on their way."""
         self.record_key = _RECORD_MARK << _RECORD_HASH_BITS | _key_hash(key)
@@ -53,6 +52,14 @@ class Manifest:
     @classmethod
     def create(cls, key: int, meta: bytes, slice_bytes: int) -> "Manifest":
         return cls(key, meta, slice_bytes, secrets.token_bytes(8))
+
+    @property
+    def ignores_ranges(self) -> bool:
+        return self.range_support is not RangeSupport.HONOURED
+
+    def note_range_support(self, seen: RangeSupport) -> None:
+        if self.range_support is not RangeSupport.MISDESCRIBED:
+            self.range_support = seen
 
     def slice_key(self, number: int) -> int:
         return self._first_key + number * _SLICE_KEY_STRIDE & HASH_MASK

@@ -116,14 +116,13 @@ class SliceStore:
         if (owner := self._owners.get(key)) is None:
             return
         manifest, device, now_s = owner[0], self._device, self._clock.now_s()
-        needed_s = (device.deadline_s(key) or now_s) - now_s
-        if (
-            device.deadline_s(manifest.record_key) or now_s
-        ) - now_s < _RECORD_RENEWED_AT * needed_s:
+        record_key = manifest.record_key
+        needed_s, left_s = ((device.deadline_s(k) or now_s) - now_s for k in (key, record_key))
+        if left_s < _RECORD_RENEWED_AT * needed_s:
             with suppress(WriteRefusedError, ColdReadError):
                 record = manifest.record(manifest.entry.meta)
-                device.put(manifest.record_key, record, b"", 2 * needed_s, now_s, wait=False)
-                self._record_keys.add(manifest.record_key)
+                device.put(record_key, record, b"", 2 * needed_s, now_s, wait=False, keep_old=True)
+                self._record_keys.add(record_key)
 
     def note_gone(self, key: int, cause: MissCause) -> None:
         self._record_keys.discard(key)

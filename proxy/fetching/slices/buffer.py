@@ -6,6 +6,7 @@ from contextlib import suppress
 from enum import Enum, auto
 
 from policies.base import Bypass
+from proxy.fetching.slices.origin import Asker
 from proxy.outcomes import NotStored, Stored
 from proxy.store.manifest import Manifest
 from proxy.store.residency import WritePermit
@@ -34,7 +35,7 @@ class SliceBuffer:
         store: SliceStore,
         manifest: Manifest,
         number: int,
-        asker: object,
+        asker: Asker | None,
         on_settled: Callable[["SliceBuffer"], None],
     ) -> None:
         """`on_settled` is called whenever it has become complete, stored or failed."""
@@ -42,7 +43,7 @@ class SliceBuffer:
         self.number = number
         self.offsets = manifest.slicing.offsets_of(number)
         self.asker = asker
-        """The request for whose sake it is fetched."""
+        """None for a slice that the origin sends on the way to another."""
         self.stage = Stage.WANTED
         self.verdict: Stored | NotStored | Bypass | None = None
         self.error: Exception | None = None

@@ -4,6 +4,7 @@ import asyncio
 
 from proxy.fetching.shared_body import MemoryBudget
 from proxy.fetching.slices.buffer import SliceBuffer, Stage
+from proxy.fetching.slices.origin import Asker
 from proxy.store.manifest import Manifest
 from proxy.store.slices import SliceStore
 
@@ -25,7 +26,7 @@ class SliceBuffers:
         return self._buffers.get((manifest, number))
 
     def add(
-        self, manifest: Manifest, number: int, asker: object, is_needed: bool
+        self, manifest: Manifest, number: int, asker: Asker | None, is_needed: bool
     ) -> SliceBuffer | None:
         """None if memory is short. What is not needed yet leaves half of it to what is."""
         size_bytes, memory = len(manifest.slicing.offsets_of(number)), self._memory

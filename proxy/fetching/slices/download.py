@@ -7,16 +7,16 @@ long as a reader follows it.
 import asyncio
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 
 from proxy.fetching.slices.buffer import SliceBuffer
 from proxy.fetching.slices.origin import OriginReader, PartRefusedError
-from proxy.http.messages import RefusalError
 from proxy.store.manifest import Manifest
 from proxy.upstream.connection import UpstreamError
 
 log = logging.getLogger("darecache.proxy")
 
+_AWAITS_READER_S = 5.0
+"""Then a slow client goes on by ranges, and holds no connection to the origin in between."""
 _AWAITS_NEXT_RANGE_S = 10.0
 """Without ranges, the next request of a player would have to start from the beginning again."""
 
@@ -67,10 +67,12 @@ class Download:
                 self._next_number += 1
                 if filling := self._wanted.pop(number, None):
                     self._latest = filling
-                if filling := filling or self._passing(number):
+                elif self._has_all():
+                    filling = self._passing(number)
+                if filling:
                     await self._fill(filling)
                     filling = None
-        except (UpstreamError, PartRefusedError, RefusalError) as failure:
+        except (UpstreamError, PartRefusedError) as failure:
             error = failure.with_traceback(None)
         except Exception:
             log.exception("Failed to fetch a slice of %r", self._manifest.entry.url)
@@ -104,11 +106,18 @@ class Download:
             if not self._has_all() or self._next_number >= self._manifest.slicing.count:
                 return False
             self._wake.clear()
-            if self._latest.pins:
-                await self._wake.wait()
-                continue
-            if self._manifest.ignores_ranges:
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(self._wake.wait(), _AWAITS_NEXT_RANGE_S)
-            if not (self._wake.is_set() or self._wanted):
-                return False
+            try:
+                await asyncio.wait_for(self._wake.wait(), self._patience_s())
+            except TimeoutError:
+                if not self._wanted:
+                    return False
+
+    def _patience_s(self) -> float | None:
+        """How long a response that has every slice stays open while none is wanted."""
+        is_followed, arriving = self._latest.pins > 0, self._origin.arriving
+        if self._manifest.ignores_ranges:
+            return None if is_followed else _AWAITS_NEXT_RANGE_S
+        if not is_followed:
+            return 0.0
+        units = arriving and arriving.response.head.headers.get(b"accept-ranges")
+        return _AWAITS_READER_S if units == b"bytes" else None

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
+from typing import NamedTuple
 
 from proxy.http.messages import Head, Request
 from proxy.http.parts import (
     WHOLE_AND_UNCONDITIONAL,
     Part,
+    RangeSupport,
     head_of_whole,
     part_of,
     range_field,
@@ -16,11 +18,12 @@ from proxy.http.parts import (
 from proxy.outcomes import OriginFault
 from proxy.store.manifest import Manifest
 from proxy.upstream.connection import UpstreamError, UpstreamResponse
-from proxy.upstream.router import Router
+from proxy.upstream.router import BoundRoute, Router
 
 _GONE_STATUSES = frozenset({404, 410, 416})
-_FREE_REQUESTS = 16
-_BYTES_PER_FURTHER_REQUEST = 16 * 1024
+_FREE_REPEATS = 16
+"""Requests for the rest of a range, of which the origin has sent only some."""
+_BYTES_PER_FURTHER_REPEAT = 16 * 1024
 
 
 class PartRefusedError(Exception):
@@ -29,6 +32,13 @@ class PartRefusedError(Exception):
 
 class VersionChangedError(PartRefusedError):
     """The version no longer exists."""
+
+
+class Asker(NamedTuple):
+    """The request for whose sake slices are fetched. It keeps its route through a reload."""
+
+    request: Request
+    route: BoundRoute
 
 
 @dataclass(slots=True)
@@ -53,16 +63,16 @@ class OriginReader:
         self,
         router: Router,
         manifest: Manifest,
-        request: Request,
+        asker: Asker,
         is_shareable: Callable[[Head], bool],
         on_changed: Callable[[], None],
     ) -> None:
         self._router = router
         self._manifest = manifest
-        self._request = request
+        self._asker = asker
         self._is_shareable = is_shareable
         self._on_changed = on_changed
-        self._requests = self._delivered_bytes = 0
+        self._asked_until = self._repeats = self._delivered_bytes = 0
         self._made_progress = False
         self.arriving: Arriving | None = None
 
@@ -72,8 +82,9 @@ class OriginReader:
         if arriving and arriving.position <= wanted.start < arriving.part.offsets.stop:
             return arriving
         self.close()
-        self._requests += 1
-        if self._requests > _FREE_REQUESTS + self._delivered_bytes // _BYTES_PER_FURTHER_REQUEST:
+        self._repeats += wanted.stop == self._asked_until
+        self._asked_until = wanted.stop
+        if self._repeats > _FREE_REPEATS + self._delivered_bytes // _BYTES_PER_FURTHER_REPEAT:
             raise UpstreamError(OriginFault.PROTOCOL, "it sends a range a few bytes at a time")
         self._made_progress = False
         self.arriving = await self._ask(wanted)
@@ -102,12 +113,12 @@ class OriginReader:
             self.arriving = None
 
     async def _ask(self, wanted: range) -> Arriving:
-        manifest, request, started_s = self._manifest, self._request, perf_counter()
-        ranged = not manifest.ignores_ranges
+        manifest, started_s = self._manifest, perf_counter()
+        ranged = manifest.range_support is not RangeSupport.MISDESCRIBED
         # No If-Range: with it an origin may leave out of a 206 the date that we have to compare.
         response = await self._router.send(
-            self._router.route_for(request),
-            request,
+            self._asker.route,
+            self._asker.request,
             WHOLE_AND_UNCONDITIONAL,
             [range_field(wanted)] if ranged else [],
         )
@@ -120,9 +131,10 @@ class OriginReader:
             response.close()
             if not ranged:
                 raise UpstreamError(OriginFault.PROTOCOL, "it sent a part that was not asked for")
-            manifest.ignores_ranges = True
+            manifest.note_range_support(RangeSupport.MISDESCRIBED)
             return await self._ask(wanted)
-        manifest.ignores_ranges |= response.head.status == 200
+        is_part = response.head.status == 206
+        manifest.note_range_support(RangeSupport.HONOURED if is_part else RangeSupport.IGNORED)
         delay_s = (perf_counter() - started_s) * response.cost
         is_shareable = self._is_shareable(head_of_whole(response.head))
         return Arriving(response, part, part.offsets.start, delay_s, is_shareable)

@@ -35,7 +35,7 @@ class SliceReader:
         self._slicer = slicer
         self._store = store
         self._manifest = manifest
-        self._request = request
+        self._asker = slicer.asker(request)
         self._number = -1
         self._slices_read = self._ahead = 0
         self._pinned: dict[int, SliceBuffer] = {}
@@ -68,7 +68,7 @@ class SliceReader:
         return chunk
 
     async def _move_to(self, numbers: range) -> None:
-        slicer, manifest, request = self._slicer, self._manifest, self._request
+        slicer, manifest, asker = self._slicer, self._manifest, self._asker
         number = self._number = numbers.start
         self._close_stored()
         if not slicer.is_buffered(manifest, number):
@@ -77,7 +77,7 @@ class SliceReader:
         self._adjust_read_ahead(before.get(number))
         for each in numbers[: 1 + self._ahead]:
             is_stored = self._stored if each == number else self._store.has(manifest, each)
-            if not is_stored and (buffer := slicer.pin(manifest, each, request, each == number)):
+            if not is_stored and (buffer := slicer.pin(manifest, each, asker, each == number)):
                 self._pinned[each] = buffer
         # Only now, so that a download which this reader follows never sees it gone.
         for buffer in before.values():
@@ -85,7 +85,7 @@ class SliceReader:
         self._buffer = self._pinned.get(number)
         self._source = Source.STORE
         if self._buffer is not None:
-            is_own = self._buffer.asker is request
+            is_own = self._is_own(self._buffer)
             self._source = Source.OWN_FETCH if is_own else Source.SHARED_FETCH
             await self._buffer.count_request()
         elif self._stored is None:
@@ -110,9 +110,12 @@ class SliceReader:
             self._stored = await self._store.open(self._manifest, buffer.number, is_hit=False)
         elif isinstance(buffer.error, VersionChangedError):
             raise VersionChangedError
-        elif isinstance(buffer.error, UpstreamError) and buffer.asker is self._request:
-            raise UpstreamError(buffer.error.fault, str(buffer.error))
+        elif isinstance(buffer.error, UpstreamError) and self._is_own(buffer):
+            raise buffer.error
         return None
+
+    def _is_own(self, buffer: SliceBuffer) -> bool:
+        return buffer.asker is not None and buffer.asker.request is self._asker.request
 
     async def _read_stored(self, wanted: range) -> bytes | None:
         if self._stored is None:
@@ -127,7 +130,7 @@ class SliceReader:
     async def _read_origin(self, wanted: range, in_slice: range) -> bytes:
         """For this client alone, when memory is short or a shared fetch has come to nothing."""
         self._source = Source.OWN_FETCH
-        origin = self._origin = self._origin or self._slicer.origin(self._manifest, self._request)
+        origin = self._origin = self._origin or self._slicer.origin(self._manifest, self._asker)
         chunk = await origin.read(wanted if self._stays_at_origin else in_slice)
         if arriving := origin.arriving:
             self._stays_at_origin |= arriving.part.is_whole or not arriving.is_shareable

@@ -9,11 +9,12 @@ from proxy.fetching.slices.buffer import SliceBuffer
 from proxy.fetching.slices.buffers import SliceBuffers
 from proxy.fetching.slices.download import Download
 from proxy.fetching.slices.eligibility import Eligibility
-from proxy.fetching.slices.origin import Arriving, OriginReader
-from proxy.http.messages import Head, Request
+from proxy.fetching.slices.origin import Arriving, Asker, OriginReader
+from proxy.http.messages import Head, Request, tokens
 from proxy.http.storing import Arrival, Freshness, StoringRules
-from proxy.http.vary import selects
+from proxy.http.vary import selects, vary_names
 from proxy.outcomes import MissCause
+from proxy.store.entry import encode_meta
 from proxy.store.manifest import Manifest
 from proxy.store.slices import SliceStore
 from proxy.upstream.router import Router
@@ -39,7 +40,7 @@ class Slicer:
         self.tasks: set[asyncio.Task[None]] = set()
 
     def take_over(
-        self, manifest: Manifest, request: Request, arriving: Arriving, offset: int
+        self, manifest: Manifest, asker: Asker, arriving: Arriving, offset: int
     ) -> SliceBuffer | None:
         """Use the response that showed an object to be large.
 
@@ -48,29 +49,29 @@ class Slicer:
         buffer, number = None, offset // manifest.slicing.slice_bytes
         is_there = self.is_buffered(manifest, number) or self._store.has(manifest, number)
         if not is_there and number < manifest.slicing.count:
-            buffer = self._buffers.add(manifest, number, request, is_needed=True)
+            buffer = self._buffers.add(manifest, number, asker, is_needed=True)
         if buffer is None:
             arriving.response.close()
             return None
         self._buffers.pin(buffer)
-        self._start(buffer, request).arriving = arriving
+        self._start(buffer, asker).arriving = arriving
         return buffer
 
     def is_buffered(self, manifest: Manifest, number: int) -> bool:
         return self._buffers.get(manifest, number) is not None
 
     def pin(
-        self, manifest: Manifest, number: int, request: Request, is_needed: bool
+        self, manifest: Manifest, number: int, asker: Asker, is_needed: bool
     ) -> SliceBuffer | None:
         """A slice that is kept in memory until `unpin`. None if memory is short."""
         buffer = self._buffers.get(manifest, number)
-        if buffer is None and (buffer := self._buffers.add(manifest, number, request, is_needed)):
+        if buffer is None and (buffer := self._buffers.add(manifest, number, asker, is_needed)):
             for download in self._downloads.get(manifest, ()):
                 if download.will_reach(number):
                     download.want(buffer)
                     break
             else:
-                self._start(buffer, request)
+                self._start(buffer, asker)
         if buffer is not None:
             self._buffers.pin(buffer)
         return buffer
@@ -81,14 +82,29 @@ class Slicer:
             for download in self._downloads.get(buffer.manifest, ()):
                 download.wake()
 
-    def origin(self, manifest: Manifest, request: Request) -> OriginReader:
-        def is_shareable(head: Head) -> bool:
-            arrival = Arrival(self._clock.now_s(), self._clock.wall_s(), 0.0)
-            verdict = self.storing.evaluate(request, head, arrival)
-            return isinstance(verdict, Freshness) and selects(request, manifest.entry.variant)
+    def asker(self, request: Request) -> Asker:
+        return Asker(request, self._router.route_for(request))
 
+    def origin(self, manifest: Manifest, asker: Asker) -> OriginReader:
+        may_share = partial(self._may_share, manifest, asker.request)
         on_changed = partial(self._drop_changed, manifest)
-        return OriginReader(self._router, manifest, request, is_shareable, on_changed)
+        return OriginReader(self._router, manifest, asker, may_share, on_changed)
+
+    def _may_share(self, manifest: Manifest, request: Request, head: Head) -> bool:
+        """Whether a part with this head may go to all whom the manifest answers.
+
+        One that is never fresh, as when a cookie may have let its client in, makes the whole so.
+        """
+        arrival, entry = Arrival(self._clock.now_s(), self._clock.wall_s(), 0.0), manifest.entry
+        verdict = self.storing.evaluate(request, head, arrival)
+        if not (isinstance(verdict, Freshness) and selects(request, entry.variant)):
+            return False
+        if not {*tokens(vary_names(request, head.headers))} <= {*tokens(entry.vary_names)}:
+            return False
+        if verdict.lifetime_s == 0 < entry.lifetime_s and self._store.is_current(manifest):
+            meta = encode_meta(entry.url, entry.variant, entry.status, verdict, entry.rendered_head)
+            return self._store.amend(manifest, meta)
+        return True
 
     def close(self) -> None:
         self._buffers.close()
@@ -98,9 +114,9 @@ class Slicer:
             self._store.drop(manifest, MissCause.STALE)
             self._eligibility.note_change(manifest.entry.url)
 
-    def _start(self, first: SliceBuffer, request: Request) -> OriginReader:
+    def _start(self, first: SliceBuffer, asker: Asker) -> OriginReader:
         manifest = first.manifest
-        origin = self.origin(manifest, request)
+        origin = self.origin(manifest, asker)
         download = Download(manifest, origin, first, partial(self._passing, manifest))
         self._downloads.setdefault(manifest, set()).add(download)
         task = asyncio.create_task(self._run(manifest, download))

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from tests.proxy.fetching.slices.support import SLICE, File, pair, span
-from tests.proxy.rig import CLOSE, FRESH, chunk, head, response
+from tests.proxy.fetching.slices.support import SLICE, File, pair, slices_asked, span
+from tests.proxy.rig import CLOSE, FRESH, chunk, head, response, until
 
 
 async def test_an_origin_that_ignores_range_is_read_once_for_range_after_range(rig):
@@ -107,3 +107,14 @@ async def test_a_slice_that_comes_marked_private_is_sent_and_not_stored(rig):
     assert (await cache.get()).body == file.body
     assert cache.device.stats().bytes_written == SLICE
     assert len(origin.requests) <= 6
+
+
+async def test_an_origin_that_ignored_one_range_is_asked_for_the_next(rig, monkeypatch):
+    """A cache upstream may answer a range with the whole while it has no copy."""
+    monkeypatch.setattr("proxy.fetching.slices.download._AWAITS_NEXT_RANGE_S", 0)
+    origin, cache = await pair(rig, file := File(honours_ranges=False))
+    await cache.get("/", span(0, 9))
+    await until(lambda: not cache.server._slicer.tasks)
+    file.honours_ranges = True
+    assert (await cache.get("/", span(18 * SLICE))).body == file.body[18 * SLICE :]
+    assert slices_asked(origin) == [0, 18, 19, 20]

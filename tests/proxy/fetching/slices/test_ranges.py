@@ -157,3 +157,10 @@ async def test_variants_have_slices_of_their_own(rig):
         for name, file in files.items():
             answer = await cache.get("/", f"X: {name}", span(0))
             assert (answer.body, answer.hit) == (file.body, is_hit)
+
+
+async def test_with_no_memory_to_spare_many_small_ranges_are_all_sent(rig):
+    _, cache = await pair(rig, file := File(40 * SLICE), limits={"fetch_memory": 1000})
+    starts = range(0, 30 * SLICE, SLICE)
+    answer = await cache.get("/", "Range: bytes=" + ",".join(f"{n}-{n + 9}" for n in starts))
+    assert [body for _, body in parts_of(answer)] == [file.body[n : n + 10] for n in starts]
