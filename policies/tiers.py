@@ -126,12 +126,15 @@ class TieredPolicy:
         name: str = "",
         delay_s: float = 1.0,
         useful_s: float = math.inf,
-        lifetime_s: float = math.inf,
+        renewal_s: float = math.inf,
         may_use_memory: bool = True,
     ) -> Placement | Bypass:
-        """As `Policy.on_miss`. An object placed in memory takes no room until `on_arrived`."""
+        """As `Policy.on_miss`. An object placed in memory takes no room until `on_arrived`.
+
+        `renewal_s` is how soon its body or its header may have to be written again.
+        """
         if self.memory_bytes:
-            short_lived = _is_short_lived(useful_s, lifetime_s)
+            short_lived = _is_short_lived(useful_s, renewal_s)
             # One pass over a large file would empty memory, and have left it before the next.
             is_scan = type(name) is SliceName and name.whole_bytes > self.largest_bytes
             if may_use_memory and self._fits(size_bytes) and (short_lived or not is_scan):
@@ -197,14 +200,14 @@ class TieredPolicy:
         return resident is not None
 
     def on_renewed(
-        self, key: int, overhead_bytes: int, now_s: float, useful_s: float, lifetime_s: float
+        self, key: int, overhead_bytes: int, now_s: float, useful_s: float, renewal_s: float
     ) -> Changes:
         """An object has a new header, and the same body."""
         resident = self._residents.get(key)
         if resident is None:
             return ()
         resident.useful_until_s = now_s + useful_s
-        resident.short_lived = _is_short_lived(useful_s, lifetime_s)
+        resident.short_lived = _is_short_lived(useful_s, renewal_s)
         growth_bytes = resident.size_bytes + overhead_bytes - resident.charged_bytes
         resident.charged_bytes += growth_bytes
         self.used_bytes += growth_bytes
@@ -291,7 +294,5 @@ class TieredPolicy:
         return resident
 
 
-def _is_short_lived(useful_s: float, lifetime_s: float) -> bool:
-    # What is never fresh, but can be confirmed for ever, is not rewritten when it is confirmed.
-    is_only_confirmed = lifetime_s == 0 and useful_s == math.inf
-    return min(useful_s, lifetime_s) < SHORT_LIVED_S and not is_only_confirmed
+def _is_short_lived(useful_s: float, renewal_s: float) -> bool:
+    return min(useful_s, renewal_s) < SHORT_LIVED_S

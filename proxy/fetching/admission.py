@@ -86,7 +86,7 @@ class Admission:
                 self.size_bytes,
                 self._delay_s,
                 useful_s,
-                self.freshness.lifetime_s,
+                self.freshness.renewal_s,
             )
             if isinstance(decision, WritePermit):
                 self.permit, self.verdict = decision, decision.verdict

@@ -394,10 +394,7 @@ class Fetch:
 
 def _is_worth_rewriting(stale: Entry, head: Head, freshness: Freshness) -> bool:
     """A copy that is validated on each use would otherwise cost a write for each use."""
-    if any(
-        each.lifetime_s or each.while_revalidate_s or each.if_error_s
-        for each in (stale.freshness, freshness)
-    ):
+    if not (stale.freshness.is_only_confirmed and freshness.is_only_confirmed):
         return True
     passing = {b"date", b"cache-status", *NOT_STORED_FIELDS}
     return set(without(head.fields, passing)) != set(without(stale.head().fields, passing))

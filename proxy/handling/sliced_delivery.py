@@ -43,13 +43,15 @@ class SlicedDelivery:
         if request.method != "GET" or not spans:
             writer.start(head.status, rendered, cache_status, result, b"", age_s=age_s)
             return
-        numbers = map(manifest.slicing.numbers, spans)
+        numbers = [manifest.slicing.numbers(span) for span in spans]
         is_complete = all(self._store.has_all(manifest, each) for each in numbers)
         if not is_complete and b"only-if-cached" in request_directives(request.headers):
             raise RefusalError(504, "Not all of this is stored.")
         with SliceReader(self._slicer, self._store, manifest, request) as reader:
             first: bytes | None = await reader.read(spans[0], writer.client.piece_bytes())
             on_begun()
+            if reader.sources == Source.STORE:
+                cache_status.tier = self._store.tier_of(manifest, numbers[0].start)
             if not is_complete or reader.sources != Source.STORE:
                 _describe_partial(cache_status, reader)
             # Provisionally: even a slice that is stored now may be lost before it is reached.

@@ -65,6 +65,18 @@ class Freshness:
     standby_s: float = 0.0
     """How long it may stand in, once stale, if no upstream can be reached. This is not stored."""
 
+    @property
+    def is_only_confirmed(self) -> bool:
+        """Whether it is validated on each use, so that a 304 starts no period worth recording."""
+        return self.has_validator and not (
+            self.lifetime_s or self.while_revalidate_s or self.if_error_s
+        )
+
+    @property
+    def renewal_s(self) -> float:
+        """How often a copy that is in demand has its header written again."""
+        return math.inf if self.is_only_confirmed else self.lifetime_s
+
     def useful_s(self, now_s: float) -> float:
         """How much longer a stored copy could spare the origin from sending the body."""
         if self.has_validator:

@@ -230,7 +230,7 @@ class ContentStore:
         size_bytes: int,
         delay_s: float,
         useful_s: float,
-        lifetime_s: float = math.inf,
+        renewal_s: float = math.inf,
     ) -> WritePermit | Bypass | NotStored:
         """Count a miss, and ask to store its response: a permit, or why there is none.
 
@@ -242,7 +242,7 @@ class ContentStore:
         if key in self._manifests:
             self._residency.remove(key, MissCause.STALE)
         name = request.target.decode("utf-8", "surrogateescape")
-        candidate = Candidate(size_bytes, name, delay_s, useful_s, lifetime_s)
+        candidate = Candidate(size_bytes, name, delay_s, useful_s, renewal_s)
         return self._residency.admit(key, variant, candidate, self.read(key, now_s))
 
     def keep_manifest(self, url: bytes, variant: bytes, meta: bytes, slice_bytes: int) -> Manifest:

@@ -44,7 +44,7 @@ class Candidate(NamedTuple):
     name: str
     delay_s: float
     useful_s: float
-    lifetime_s: float
+    renewal_s: float
 
 
 class _OldCopy(NamedTuple):
@@ -153,7 +153,7 @@ class Residency:
     def _place(self, permit: WritePermit) -> Bypass | NotStored | None:
         """Ask the policy, and make room where it says. Returns its refusal, if it refuses."""
         key, policy = permit.key, self._policy
-        size_bytes, name, delay_s, useful_s, lifetime_s = permit.candidate
+        size_bytes, name, delay_s, useful_s, renewal_s = permit.candidate
         if not self._capacity_bytes and not (
             policy.memory_bytes and size_bytes <= policy.largest_bytes
         ):
@@ -166,7 +166,7 @@ class Residency:
             name,
             delay_s,
             useful_s,
-            lifetime_s,
+            renewal_s,
             self._memory.may_take(size_bytes),
         )
         if policy.flash.work_due:
@@ -296,7 +296,9 @@ class Residency:
         memory.keep(entry)
         useful_s = entry.freshness.useful_s(now_s)
         self._carry_out(
-            self._policy.on_renewed(key, overhead_bytes(entry), now_s, useful_s, entry.lifetime_s)
+            self._policy.on_renewed(
+                key, overhead_bytes(entry), now_s, useful_s, entry.freshness.renewal_s
+            )
         )
         return True
 

@@ -12,6 +12,7 @@ from itertools import islice
 from flashemu.device import ColdReadError, PayloadDevice, Reader, WriteRefusedError
 from policies.base import Bypass
 from policies.names import SliceName
+from policies.tiers import Tier
 from proxy.clock import SteadyClock
 from proxy.outcomes import MissCause, NotStored, Stored
 from proxy.store.disk_waits import when_loaded
@@ -154,6 +155,11 @@ class SliceStore:
             self.has(manifest, number) for number in islice(numbers, _MOST_CHECKED)
         )
 
+    def tier_of(self, manifest: Manifest, number: int) -> Tier | None:
+        """Where a stored slice lives. None in a cache that has no memory tier."""
+        entry = self._in_memory.get(manifest.slice_key(number))
+        return entry.tier if entry else self._residency.flash_label
+
     async def open(self, manifest: Manifest, number: int, is_hit: bool) -> Reader | None:
         """`is_hit` tells the policy of a request, if the slice is there."""
         key = manifest.slice_key(number)
@@ -188,7 +194,7 @@ class SliceStore:
         url = entry.url.decode("utf-8", "surrogateescape")
         name = SliceName.of(url, entry.size_bytes, offsets)
         useful_s = entry.freshness.useful_s(now_s)
-        candidate = Candidate(len(offsets), name, delay_s, useful_s, entry.lifetime_s)
+        candidate = Candidate(len(offsets), name, delay_s, useful_s, entry.freshness.renewal_s)
         decision = self._residency.admit(key, b"", candidate, None)
         if not self.is_current(manifest):
             # Making room has left too many manifests without slices, and this was the oldest.

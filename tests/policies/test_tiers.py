@@ -131,4 +131,4 @@ def test_slices_of_what_memory_could_not_hold_are_put_to_flash_unless_short_live
     small, large = (SliceName.of("/", size, range(4096)) for size in (2**16, 2**30))
     assert policy.on_miss(1, 4096, 0.0, small).tier is Tier.MEMORY
     assert policy.on_miss(2, 4096, 0.0, large).tier is Tier.FLASH
-    assert policy.on_miss(3, 4096, 0.0, large, lifetime_s=5).tier is Tier.MEMORY
+    assert policy.on_miss(3, 4096, 0.0, large, renewal_s=5).tier is Tier.MEMORY

@@ -219,3 +219,14 @@ async def test_a_response_that_is_validated_on_each_use_moves_to_flash_once(rig)
     )
     assert await tiers(cache, 8) == ["memory"] * 4 + ["flash"] * 4
     assert cache.device.stats().writes == 1
+
+
+@pytest.mark.parametrize("window", ["stale-while-revalidate=600", "stale-if-error=600"])
+async def test_one_whose_every_validation_renews_a_stale_window_stays_in_memory(rig, window):
+    lines = (f"Cache-Control: max-age=0, {window}", TAGGED)
+    _, cache = await rig.pair(
+        lambda asked: not_modified(*lines) if asked["If-None-Match"] else response(*lines),
+        **with_memory(),
+    )
+    assert await tiers(cache, 8) == ["memory"] * 8
+    assert cache.device.stats().writes == 0

@@ -13,6 +13,7 @@ from proxy.fetching.purge_order import PurgeOrder, Selector
 from proxy.http.dates import format_date
 from tests.proxy.fetching.slices.support import SLICE, File, pair, slices_asked, span
 from tests.proxy.rig import CLOSE, FRESH, until
+from tests.proxy.store.support import tiers
 
 PURGES = [
     PurgeOrder(Selector.URL, ("/film",)),
@@ -141,8 +142,7 @@ async def test_a_soft_purge_costs_one_304(rig):
 async def test_slices_that_move_from_memory_to_flash_survive_a_restart(rig):
     flash = Lru(PolicySettings(name="lru", capacity_bytes=2**21))
     origin, cache = await pair(rig, File(), policy=TieredPolicy(flash, 2**20))
-    for _ in range(5):
-        await cache.get("/", span(0, SLICE))
+    assert await tiers(cache, 6, "/", span(0, SLICE)) == ["memory"] * 3 + ["flash"] * 3
     await cache.get("/", span(SLICE, 2 * SLICE))
     await cache.stop()
     cache = await rig.cache(origin.url, image=cache.image)
