@@ -118,3 +118,19 @@ async def test_an_origin_that_ignored_one_range_is_asked_for_the_next(rig, monke
     file.honours_ranges = True
     assert (await cache.get("/", span(18 * SLICE))).body == file.body[18 * SLICE :]
     assert slices_asked(origin) == [0, 18, 19, 20]
+
+
+@pytest.mark.parametrize("honours_ranges", [True, False])
+async def test_an_origin_that_states_no_length_is_cached_all_the_same(rig, honours_ranges):
+    def chunked(asked):
+        lines, _, body = file(asked).partition(b"\r\n\r\n")
+        lines = re.sub(rb"Content-Length: \d+", b"Transfer-Encoding: chunked", lines)
+        return lines + b"\r\n\r\n" + chunk(body[:100]) + chunk(body[100:]) + chunk(b"")
+
+    file = File(honours_ranges=honours_ranges)
+    _, cache = await pair(rig, chunked)
+    first = await cache.get("/", span(SLICE))
+    assert first.body == file.body[SLICE if first.status == 206 else 0 :]
+    assert (await cache.get()).body == file.body
+    again = await cache.get("/", span(7, 3 * SLICE))
+    assert (again.hit, again.body, file.sent_bytes) == (True, file.body[7 : 3 * SLICE], file.size)
