@@ -99,6 +99,9 @@ class Pool:
         """No route leads here any more, so no connection is kept."""
         self._configured_s = math.inf
 
+    def has_queue(self) -> bool:
+        return self._slots.has_queue()
+
     def recently_failed(self) -> bool:
         return self._failed_until_s is not None and monotonic() < self._failed_until_s
 

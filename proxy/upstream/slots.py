@@ -19,6 +19,9 @@ class Slots:
         self.most = 0
         self.taken = 0
 
+    def has_queue(self) -> bool:
+        return bool(self._queue)
+
     def resize(self, most: int) -> None:
         self.most = most
         self._admit()

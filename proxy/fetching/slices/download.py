@@ -7,6 +7,7 @@ long as a reader follows it.
 import asyncio
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 
 from proxy.fetching.slices.buffer import SliceBuffer
 from proxy.fetching.slices.origin import OriginReader, PartRefusedError
@@ -15,8 +16,8 @@ from proxy.upstream.connection import UpstreamError
 
 log = logging.getLogger("darecache.proxy")
 
-_AWAITS_READER_S = 5.0
-"""Then a slow client goes on by ranges, and holds no connection to the origin in between."""
+_AWAITS_READER_S = 2.0
+"""Then a slow client's connection to the origin goes to any request that is queued for one."""
 _AWAITS_NEXT_RANGE_S = 10.0
 """Without ranges, the next request of a player would have to start from the beginning again."""
 
@@ -105,19 +106,17 @@ class Download:
                 return True
             if not self._has_all() or self._next_number >= self._manifest.slicing.count:
                 return False
-            self._wake.clear()
-            try:
-                await asyncio.wait_for(self._wake.wait(), self._patience_s())
-            except TimeoutError:
-                if not self._wanted:
+            if self._latest.pins:
+                has_moved = await self._is_woken_within(_AWAITS_READER_S)
+                if not has_moved and self._origin.should_give_way():
                     return False
+                continue
+            patience_s = _AWAITS_NEXT_RANGE_S if self._manifest.ignores_ranges else 0.0
+            if not await self._is_woken_within(patience_s):
+                return False
 
-    def _patience_s(self) -> float | None:
-        """How long a response that has every slice stays open while none is wanted."""
-        is_followed, arriving = self._latest.pins > 0, self._origin.arriving
-        if self._manifest.ignores_ranges:
-            return None if is_followed else _AWAITS_NEXT_RANGE_S
-        if not is_followed:
-            return 0.0
-        units = arriving and arriving.response.head.headers.get(b"accept-ranges")
-        return _AWAITS_READER_S if units == b"bytes" else None
+    async def _is_woken_within(self, patience_s: float) -> bool:
+        self._wake.clear()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._wake.wait(), patience_s)
+        return self._wake.is_set()

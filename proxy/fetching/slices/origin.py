@@ -107,6 +107,13 @@ class OriginReader:
                 self._delivered_bytes += len(chunk)
                 return chunk
 
+    def should_give_way(self) -> bool:
+        """Whether other requests wait for a connection, and this one could go on by ranges."""
+        if self.arriving is None or self._manifest.ignores_ranges:
+            return False
+        offers_ranges = self.arriving.response.head.headers.get(b"accept-ranges") == b"bytes"
+        return offers_ranges and any(pool.has_queue() for pool, _ in self._asker.route.pools)
+
     def close(self) -> None:
         if self.arriving is not None:
             self.arriving.response.close()

@@ -93,6 +93,13 @@ async def test_a_stalled_download_gives_up_its_connection_and_goes_on_by_ranges(
     assert [each["Range"] for each in origin.requests].count(None) == 1
 
 
+async def test_a_download_keeps_a_connection_that_nobody_waits_for(rig, monkeypatch):
+    """Its link may have expired by the time that it would ask for a range."""
+    monkeypatch.setattr("proxy.fetching.slices.download._AWAITS_READER_S", 0)
+    origin, cache = await rig.pair(file := File(2**24, lines=[FRESH, "Accept-Ranges: bytes"]))
+    assert ((await cache.get()).body == file.body, len(origin.requests)) == (True, 1)
+
+
 async def test_stored_slices_stand_in_for_a_failing_origin(rig):
     file = File(lines=["Cache-Control: max-age=100, stale-if-error=100"])
     origin, cache = await pair(rig, file)
