@@ -50,6 +50,7 @@ async def test_a_date_is_a_strong_validator_once_it_is_older_than_the_response(r
     await cache.get("/", span(0, 2 * SLICE))
     file.version = 2
     assert not (await cache.get()).whole
+    await until(lambda: not cache.server._slicer.tasks)
     file.version = 3
     assert (await cache.get("/", span(0, 9))).body == file.body[:9]
     assert slices_asked(origin)[:2] + slices_asked(origin)[-2:] == [0, 1, 0, None]
