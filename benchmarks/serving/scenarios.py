@@ -43,7 +43,7 @@ def latency(bench: Bench) -> bool:
     """Half of peak load on a fixed schedule, scraped each second: all hits, then a full device."""
     met = True
     for title, flags, objects in (
-        ("all hits", (), ZIPF_OBJECTS),
+        ("all hits", ON_FLASH, ZIPF_OBJECTS),
         ("evicting and cleaning", (*ON_FLASH, "--capacity", "32MiB"), 10 * ZIPF_OBJECTS),
     ):
         with bench.start(Darecache(flags)) as server:
@@ -96,30 +96,33 @@ def stream(bench: Bench) -> bool:
 
 
 def scale(bench: Bench) -> bool:
-    """Uniform hits on 1,000 objects of 256 bytes and on a million; memory and pauses there."""
+    """A browser's hits on a million objects of 256 bytes, and on 1,000 on flash or in memory."""
     kind = Darecache((*ON_FLASH, "--capacity", str(2048 * bench.objects)))
-    with bench.start(kind) as few, bench.start(kind) as many:
-        fill(many, "/256/", bench.objects)
-        fill(few, "/256/", 1000)
+    with bench.start(kind) as few, bench.start(kind) as many, bench.start(Darecache()) as in_memory:
+        counts = {in_memory: 1000, few: 1000, many: bench.objects}
+        for server, count in counts.items():
+            fill(server, "/256/", count)
         stored = metric(many, "stored_objects")
         if stored < bench.objects:
             raise RuntimeError(f"only {stored:,.0f} objects were stored")
-        loads = {few: Load("/256/", objects=1000, browser=True)}
-        loads[many] = Load("/256/", objects=bench.objects, browser=True)
-        pairs = [
+        loads = {each: Load("/256/", objects=n, browser=True) for each, n in counts.items()}
+        # The first round is left out: the policy works hardest on its first 100,000 requests.
+        rounds = [
             [bench.run(server, load).per_s for server, load in loads.items()]
-            for _ in range(bench.rounds)
-        ]
-        ratio = median(large / small for small, large in pairs)
+            for _ in range(1 + bench.rounds)
+        ][1:]
+        to_memory, to_flash = (median(rates[2] / rates[n] for rates in rounds) for n in (0, 1))
         each_bytes = (many.memory_bytes() - few.memory_bytes()) / (stored - 1000)
-        per_s, seconds = pairs[-1][1] / 2, bench.seconds * bench.rounds
-        numbers = random.Random(1).choices(range(1, bench.objects + 1), k=int(per_s * seconds))
+        per_s, seconds = median(rates[2] for rates in rounds), bench.seconds * bench.rounds
+        count = int(per_s / 2 * seconds)
+        numbers = random.Random(1).choices(range(1, bench.objects + 1), k=count)
         with scraped(many, seconds):
-            longest_ms = 1000 * max(open_loop(many, (f"/256/{n}" for n in numbers), per_s))
+            waits = Waits.of(open_loop(many, (f"/256/{n}" for n in numbers), per_s / 2))
     return verdict(
-        ratio >= 0.8 and each_bytes <= 400 and longest_ms < 20,
-        f"{stored:,.0f} objects: {ratio:.2f} of the rate with 1,000, "
-        f"{each_bytes:.0f} bytes of memory each, longest wait at half load {longest_ms:.1f} ms",
+        to_flash >= 0.8 and each_bytes <= 400 and waits.longest_ms < 20,
+        f"{stored:,.0f} objects: {per_s:,.0f}/s, {to_flash:.2f} of the rate with 1,000 on flash "
+        f"and {to_memory:.2f} of that in memory; {each_bytes:.0f} bytes of memory each; "
+        f"at half load {waits}",
     )
 
 
