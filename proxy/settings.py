@@ -88,7 +88,7 @@ def _cache_name(text: str) -> str:
 
 def _host_glob(text: str) -> str:
     glob = text.lower().removesuffix(".")
-    if not re.fullmatch(r"[a-z0-9_.*?!\[\]-]+|\[[0-9a-f:.]+\]", glob):
+    if not re.fullmatch(r"(?!\.)([a-z0-9_.*?-]|\[!?[a-z0-9_.-]+\])+|\[[0-9a-f:.]+\]", glob):
         raise InputError(
             f"{text!r} is not a host; write it like example.com or *.example.com, in ASCII and "
             "with no scheme or port"
@@ -101,13 +101,27 @@ def _path_glob(text: str) -> str:
         raise InputError(f"{text!r} is not a path; write it like /images/* or *.css")
     if re.search(r"\?.*=", text):
         raise InputError(f"{text!r} has a query, and a rule matches only the path")
-    return text
+    if re.search(r"[{|]|,\s*[/*]|\s[/*]", text):
+        raise InputError(f"{text!r} names several paths; write a rule for each")
+    if text != text.strip():
+        raise InputError(f"{text!r} ends with a space; if that is meant, write %20")
+    return _not_a_regular_expression(text)
+
+
+def _not_a_regular_expression(glob: str) -> str:
+    """Other caches take those. Read as a glob, one matches nothing, and a bypass would not hold."""
+    if re.search(r"^\^|\$$|\\|\[\^|[/_-]\.[*+]|^\.\*", glob):
+        raise InputError(
+            f"{glob!r} looks like a regular expression; this is a glob, in which * alone is any "
+            "text, [!a] is anything but a, and [.] is a dot"
+        )
+    return glob
 
 
 def _name_glob(text: str) -> str:
-    if not text or re.search(r"[=&;,\s]", text):
+    if not text or not text.isprintable() or re.search(r"[=&;,|\s]", text):
         raise InputError(f'{text!r} is not one name; write a list like ["utm_*", "gclid"]')
-    return text
+    return _not_a_regular_expression(text)
 
 
 def _by_status(value: object) -> object:

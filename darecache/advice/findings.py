@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from darecache.advice.queries import Kind, Split, find_splits
 from loadgen.simulation.sampling import Sampler
 from loadgen.traces.report import ReadReport, quoted
+from proxy.settings import Rule
 
 IGNORE_EVERY_QUERY = '[[rules]]\nignore_query = ["*"]'
 _NOTABLE_SHARE = 0.1
 _SHARE_OF_SINGLE_REQUESTS = 0.3
-_UNFIT_FOR_A_RULE = re.compile(r"[=&;,\s]|[^ -~]")
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,22 @@ def _of_split(split: Split) -> Finding:
             "it from the origin and could give one user's response to everyone, so none is "
             "offered. URLs that stay the same for an hour or more would be cached."
         )
-    if any(_UNFIT_FOR_A_RULE.search(name) or not name for name in split.parameters):
-        return Finding(text)
+    globs = [_literal(name) for name in split.parameters]
     path = _literal(split.path) + "*" * (not split.is_one_path)
+    if not _fit_a_rule(globs, path):
+        return Finding(text)
     return Finding(
         f"{text} The responses have one size. If you know that they are the same, this rule helps.",
-        _rule([_literal(name) for name in split.parameters], path),
+        _rule(globs, path),
     )
+
+
+def _fit_a_rule(names: Sequence[str], path: str) -> bool:
+    try:
+        Rule(ignore_query=tuple(names), path=path)
+    except ValueError:
+        return False
+    return all(name.isascii() for name in names)
 
 
 def _literal(text: str) -> str:

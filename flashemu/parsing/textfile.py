@@ -28,7 +28,7 @@ def sniff_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, may_guess: bool = True) -> str:
     """A small file's text with `\\n` line ends. What is not Unicode is read as Windows-1252."""
     try:
         data = path.read_bytes()
@@ -36,6 +36,9 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     try:
         text = data.decode(sniff_encoding(data))
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not may_guess:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
         text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")

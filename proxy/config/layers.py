@@ -46,6 +46,9 @@ def from_file(model: type[BaseModel], path: Path) -> Layer:
         raise InputError(
             f"{path}: version: {version} is newer than this darecache, which reads {VERSION}"
         )
+    if not str(document.get("rules")).isascii():
+        # A path in a code page that was guessed wrongly would match nothing, and nobody be told.
+        read_text(path, may_guess=False)
     reader = _FileReader(model, path)
     return Layer(reader.table(model, document, ()), reader.places)
 
@@ -87,6 +90,8 @@ class _FileReader:
             raise InputError(f"{place}: takes a value, not true or false")
         if shape.item is Path and isinstance(value, str):
             return self._path.parent / _path(value, place)
+        if isinstance(value, list) and len(value) != 1 and shape.item is str and len(at) > 1:
+            raise InputError(f"{place}: takes one value, not a list")
         if shape.item is str and isinstance(value, int | float | list):
             # What a flag takes as text may be written in TOML's own types: 4096, ["1h", "1d"].
             return ",".join(map(str, value if isinstance(value, list) else [value]))

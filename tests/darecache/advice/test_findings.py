@@ -77,3 +77,9 @@ def test_frequent_404s_and_changing_sizes_get_rules_that_the_proxy_accepts(tmp_p
 def test_urls_that_never_repeat_are_pointed_out(tmp_path):
     (finding,) = findings(tmp_path, lambda draw: (f"/{draw.random()}", 9), count=1000)
     assert finding.text.startswith("50% of the requests")
+
+
+@pytest.mark.parametrize("target", ["/a|b.js?r={}", "/a.js?r|s={}", "/a.js?r;s={}"])
+def test_no_rule_is_offered_that_the_proxy_would_refuse(tmp_path, target):
+    (finding,) = findings(tmp_path, lambda draw: (target.format(draw.random()), 800))
+    assert finding.rule is None

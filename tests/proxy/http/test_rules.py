@@ -45,6 +45,10 @@ def test_many_stars_do_not_make_a_long_path_slow():
         ({"host": "[::1]"}, b"http://[::1]:81", b"/", True),
         ({"path": "/café/*"}, b"http://a", b"/caf%C3%A9/x", True),
         ({"path": "/caf%C3%A9/*"}, b"http://a", "/café/x".encode(), True),
+        ({"path": "/[.]*"}, b"http://a", b"/.git/x", True),
+        ({"path": "/logo.*"}, b"http://a", b"/logo.png", True),
+        ({"path": "/my files/*"}, b"http://a", b"/my%20files/x", True),
+        ({"path": "/a%7Cb%24"}, b"http://a", b"/a|b$", True),
         ({"path": "*.css"}, b"http://a", b"/account?x.css", False),
         ({"path": "/a"}, b"http://a", b"/a?b", True),
         ({"path": "/a"}, b"http://a", b"/a%0A", False),
@@ -98,6 +102,23 @@ def test_the_origin_is_offered_only_codings_that_the_client_accepts(accepted, of
         ('lifetime = { 200 = "soon" }', "lifetime: 'soon'"),
         ('path = "admin"', "path: 'admin' is not a path"),
         ('path = "/find?q=*"', "matches only the path"),
+        ('path = ["/a/*", "/b/*"]', "path: takes one value, not a list"),
+        ("host = []", "host: takes one value, not a list"),
+        ('path = "/a/*, /b/*"', "write a rule for each"),
+        ('path = "/a/* /b/*"', "write a rule for each"),
+        ('path = "*.{css,js}"', "write a rule for each"),
+        ('path = "/(a|b)/*"', "write a rule for each"),
+        ('path = "/a/* "', "ends with a space"),
+        ('path = "/admin/.*"', "regular expression"),
+        ("path = '*\\.css'", "regular expression"),
+        ('path = "*.css$"', "regular expression"),
+        ('path = "/[^a]*"', "regular expression"),
+        ('host = ".a.test"', "is not a host"),
+        ('host = "[a.test"', "is not a host"),
+        ('bypass_cookies = ["wp_.*"]', "regular expression"),
+        ('bypass_cookies = ["^wp"]', "regular expression"),
+        ('ignore_query = ["a|b"]', "is not one name"),
+        ('bypass_cookies = ["\\u200bid"]', "is not one name"),
         ('host = "a.test:80"', "no scheme or port"),
         ('ignore_query = "a, b"', "is not one name"),
         ('normalize_encoding = "yes"', "must be true, false, or a list"),
@@ -109,3 +130,12 @@ def test_a_bad_rule_is_refused_with_its_place(tmp_path, line, complaint):
     file.write_text(f'origin = "http://a"\n[[rules]]\nlifetime.200 = 5\n[[rules]]\n{line}\n')
     with pytest.raises(InputError, match=rf"cache.toml: rules\[2\].*{re.escape(complaint)}"):
         Configuration([from_file(ServiceSettings, file)]).validated(ServiceSettings)
+
+
+def test_a_rule_in_an_unknown_code_page_is_refused_and_a_comment_is_not(tmp_path):
+    file = tmp_path / "cache.toml"
+    file.write_bytes('[[rules]]\npath = "/a/*"  # café'.encode("cp1252"))
+    assert from_file(ServiceSettings, file).values == {"rules": [{"path": "/a/*"}]}
+    file.write_bytes('[[rules]]\npath = "/帳號/*"'.encode("gbk"))
+    with pytest.raises(InputError, match="line 2 is not UTF-8"):
+        from_file(ServiceSettings, file)
