@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.serving.processes import Darecache, free_port, listening
 
 PACKAGE, VERSION = "http-cache-tests", "0.4.5"
-TARGETS = {"required": 140, "optimal": 76}
+TARGETS = {"required": 141, "optimal": 77}
 HERE = Path(__file__).parent
 
 
