@@ -6,7 +6,6 @@ import secrets
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -151,7 +150,8 @@ class CacheServer:
         self._store.most_variants = settings.limits.variants
         self._purger.rules = storing.rules
         self._slicer.storing = storing
-        parts = self._fetcher.parts = replace(self._fetcher.parts, storing=storing)
+        self._fetcher = self._fetcher.storing_by(storing)
+        parts = self._fetcher.parts
         parts.eligibility.settings = settings
         parts.memory.free_bytes += settings.limits.fetch_memory - earlier.limits.fetch_memory
         self._frontend.reconfigure(settings, *self._request_paths(storing))

@@ -9,6 +9,7 @@ from proxy.fetching.waiters import Waiter
 from proxy.http.directives import Directives
 from proxy.http.messages import Request
 from proxy.http.parts import WHOLE_AND_UNCONDITIONAL
+from proxy.http.storing import StoringRules
 from proxy.http.validation import CLIENT_VALIDATORS
 from proxy.http.vary import variant_of
 from proxy.store.entry import Entry
@@ -22,6 +23,15 @@ class Fetcher:
         self.parts = parts
         self.tasks: set[asyncio.Task[None]] = set()
         """One for each fetch, which may outlive the request that began it."""
+
+    def storing_by(self, storing: StoringRules) -> "Fetcher":
+        """One for the requests after a reload. Earlier ones keep the rules that let them in.
+
+        A new lifetime would otherwise share a page whose request the new rules would have kept out.
+        """
+        successor = Fetcher(replace(self.parts, storing=storing))
+        successor.tasks = self.tasks
+        return successor
 
     def join_or_start(
         self,

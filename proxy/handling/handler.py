@@ -98,6 +98,7 @@ class RequestHandler:
     async def _answer_cacheable(self, writer: ResponseWriter) -> None:
         request = writer.request
         lookup, waits_left = self._finder.begin(request), _MOST_WAITS
+        route = None
         while True:
             try:
                 if use := await when_loaded(lambda: self._finder.look_up(lookup)):
@@ -105,7 +106,8 @@ class RequestHandler:
                     return
                 if b"only-if-cached" in lookup.directives:
                     raise RefusalError(504, "No usable response is stored.")
-                route = self._router.route_for(request)
+                # A reload must not bring this handler's rules together with a new route.
+                route = route or self._router.route_for(request)
                 with self._fetcher.join_or_start(
                     route,
                     request,
@@ -150,7 +152,7 @@ class RequestHandler:
                 status = CacheStatus(why, revalidated=True, collapsed=not waiter.is_first)
                 await self._delivery.send_stored(writer, lookup, status, Result.REVALIDATED, head)
             case FetchFailed(error):
-                if self._finder.is_usable_on_error(lookup, error.fault):
+                if await self._finder.find_stand_in(lookup, error.fault):
                     status = CacheStatus(why, error.detail)
                     await self._delivery.send_stored(writer, lookup, status, Result.STALE)
                 else:
@@ -182,5 +184,9 @@ class RequestHandler:
             if request.method not in SAFE_METHODS and (body is None or body.ended):
                 await self._purger.invalidate(request, Head.of(200, b"", ()))
             raise
-        await self._purger.invalidate(request, response.head)
+        try:
+            await self._purger.invalidate(request, response.head)
+        except BaseException:
+            response.close()
+            raise
         await send_through(writer, response, CacheStatus(why, kept_out))

@@ -13,6 +13,7 @@ from proxy.http.storing import StoringRules
 from proxy.http.vary import names_of
 from proxy.outcomes import OriginFault
 from proxy.store.content import ContentStore, VaryMiss
+from proxy.store.disk_waits import when_loaded
 from proxy.store.entry import Entry
 from proxy.store.manifest import SlicedEntry
 
@@ -91,7 +92,18 @@ class Finder:
             return None
         return use
 
-    def is_usable_on_error(self, lookup: Lookup, fault: OriginFault) -> bool:
+    async def find_stand_in(self, lookup: Lookup, fault: OriginFault) -> bool:
+        """Whether the lookup now has a response to send in place of a failed fetch.
+
+        The one that it had may have been purged or superseded while the fetch was under way.
+        """
+        if not self._is_usable_on_error(lookup, fault):
+            return False
+        lookup.close()
+        use = await when_loaded(lambda: self.look_up(lookup))
+        return use is Reuse.FRESH or self._is_usable_on_error(lookup, fault)
+
+    def _is_usable_on_error(self, lookup: Lookup, fault: OriginFault) -> bool:
         if (entry := lookup.entry) is None:
             return False
         standby_s = 0.0

@@ -26,6 +26,7 @@ _HEURISTIC_FRACTION = 0.1
 _LONGEST_HEURISTIC_S = 86_400.0
 _FORBID_STALE = (b"must-revalidate", b"proxy-revalidate", b"no-cache", b"s-maxage")
 _ALLOW_AUTHORIZED = (b"public", b"must-revalidate", b"s-maxage")
+_FORBID_SHARING = (b"private", b"no-store")
 _SET_ASIDE_BY_A_RULE = (b"no-cache", b"s-maxage")
 _UNRULED = Treatment(())
 _STANDBY_S = 60.0
@@ -127,10 +128,11 @@ class StoringRules:
         initial_age_s = max(apparent_age_s, stated_age_s)
         is_gated = False
         treatment = self.treatment(request)
-        ruled_s = None if is_event_stream(head) else treatment.lifetimes_s.get(head.status)
-        if ruled_s is None:
-            lifetime_s = _stated_lifetime_s(directives, expires, date_s)
-        else:
+        lifetime_s = _stated_lifetime_s(directives, expires, date_s)
+        ruled_s = treatment.lifetimes_s.get(head.status)
+        if ruled_s is not None and not _takes_ruled_lifetime(head, lifetime_s):
+            ruled_s = None
+        if ruled_s is not None:
             # It counts from now, however old the origin says that the response is.
             lifetime_s = ruled_s and ruled_s + initial_age_s
             directives = {k: v for k, v in directives.items() if k not in _SET_ASIDE_BY_A_RULE}
@@ -238,6 +240,16 @@ class StoringRules:
 
 def is_event_stream(head: Head) -> bool:
     return head.headers.get(b"content-type", b"").lower().startswith(b"text/event-stream")
+
+
+def _takes_ruled_lifetime(head: Head, stated_s: float | None) -> bool:
+    """CDN-Cache-Control and must-understand set `private` or `no-store` aside.
+
+    Only an origin that also states a lifetime has shown that it means the response to be shared.
+    """
+    if is_event_stream(head):
+        return False
+    return bool(stated_s) or cache_control(head.headers).keys().isdisjoint(_FORBID_SHARING)
 
 
 def _stated_lifetime_s(

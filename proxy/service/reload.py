@@ -67,6 +67,8 @@ class Reloader:
                 settings = with_keys(self.settings, setup.service, changed)
             with self._counting(ReloadResult.BAD_CERTIFICATE):
                 await asyncio.to_thread(check_certificates, settings.for_proxy())
+                if "tls" in held:
+                    await asyncio.to_thread(check_certificates, setup.service.for_proxy())
             self._apply(setup, settings, changed)
         self._record.count(ReloadResult.APPLIED)
         self._record.needs_restart = held

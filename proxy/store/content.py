@@ -308,9 +308,10 @@ class ContentStore:
             return NotStored.WRITE_REFUSED
         key, variant = permit.key, permit.variant
         old = None if permit.tier else self.read(key, self._clock.now_s())
-        self.on_write(key, meta, None)
         outcome = await self._residency.write(permit, meta, chunks, old)
         if isinstance(outcome, Stored):
+            # Not sooner: a tag index that was begun during the write would never hear of it.
+            self.on_write(key, meta, None)
             self._list(key, variant)
             if variant and (old is None or old.variant != variant):
                 self._index.reset_uses(key)

@@ -15,7 +15,8 @@ from policies.settings import PolicySettings
 from policies.tiers import TieredPolicy
 from proxy.fetching import purge as purging
 from proxy.fetching.purge_order import PurgeOrder, Selector
-from tests.proxy.rig import FRESH, chunk, head, not_modified, response, until
+from proxy.store.flash_tier import FlashTier
+from tests.proxy.rig import CLOSE, FRESH, chunk, head, not_modified, response, until
 
 
 def by_tag(*tags, host=None, soft=False):
@@ -286,3 +287,53 @@ async def test_no_purged_version_is_ever_served(rig, tier, monkeypatch):
         hits += reply.hit
     await asyncio.gather(*purges)
     assert hits > 300
+
+
+@pytest.mark.parametrize("failure", [CLOSE, response(status="503 Busy")], ids=["close", "503"])
+@pytest.mark.parametrize("soft", [False, True])
+@pytest.mark.parametrize("selector", [Selector.URL, Selector.PREFIX, Selector.TAG])
+async def test_a_copy_that_is_purged_while_the_origin_fails_does_not_stand_in(
+    rig, tier, selector, soft, failure
+):
+    origin, cache = await rig.pair(response(FRESH, "Cache-Tag: /"), stale_if_error=60, **tier)
+    await cache.get()
+    rig.clock.advance(101)
+    origin.script = [fails := asyncio.Event(), failure]
+    clients = [await cache.begin(), await cache.begin()]
+    await cache.server.carry_out(PurgeOrder(selector, ("/",), soft=soft))
+    fails.set()
+    for client in clients:
+        assert (await client.response()).status == (200 if soft else 502)
+
+
+async def test_a_response_that_is_being_written_while_the_index_is_built_can_be_purged(
+    rig, monkeypatch
+):
+    origin, cache = await rig.pair(tagged_by_path)
+    await cache.get("/old")
+    await cache.stop()
+    cache = await rig.cache(origin.url, image=cache.image)
+    begun, go, write = asyncio.Event(), asyncio.Event(), FlashTier.write
+
+    async def write_slowly(*arguments):
+        begun.set()
+        await go.wait()
+        return await write(*arguments)
+
+    monkeypatch.setattr(FlashTier, "write", write_slowly)
+    client = await cache.begin("/new")
+    await begun.wait()
+    await cache.server.carry_out(by_tag("old"))
+    go.set()
+    await client.response()
+    assert (await cache.server.carry_out(by_tag("new"))).responses == 1
+
+
+async def test_a_client_that_leaves_while_its_groups_are_purged_frees_the_upstream(rig, stalled):
+    unfinished = head('Cache-Group-Invalidation: "a"', "Content-Length: 9")
+    origin, cache = await rig.pair(unfinished)
+    client = await cache.begin(method="POST", body=b"x")
+    await until(lambda: cache.server._purger.pending)
+    client.leave()
+    await until(lambda: not origin.tasks)
+    stalled.set()

@@ -98,6 +98,9 @@ async def test_a_lifetime_holds_after_a_304(rig):
     [
         ([], ["Cache-Control: private"]),
         ([], ["Cache-Control: no-store"]),
+        ([], ["Cache-Control: no-store, must-understand"]),
+        ([], ["Cache-Control: private", "CDN-Cache-Control: stale-if-error=0"]),
+        ([], ["Cache-Control: no-store", "CDN-Cache-Control: no-cache"]),
         ([], ["Set-Cookie: a=1"]),
         ([], ["Content-Type: text/event-stream"]),
         (["Authorization: Basic eA=="], []),
@@ -176,3 +179,11 @@ async def test_invalidation_uses_the_key_of_a_lookup(rig):
 async def test_a_lifetime_of_zero_is_named(rig):
     _, cache = await rig.pair(response(FRESH), rules=[{"lifetime": {200: 0}}])
     assert (await cache.get()).cache == ["fwd=uri-miss", "detail=rule-lifetime", "rule=1"]
+
+
+async def test_a_lifetime_overrides_one_that_is_meant_for_this_cache_and_not_for_browsers(rig):
+    lines = ["Cache-Control: no-store", "CDN-Cache-Control: max-age=5"]
+    _, cache = await rig.pair(response(*lines), rules=[HOUR])
+    await cache.get()
+    rig.clock.advance(3000)
+    assert (await cache.get()).hit

@@ -214,3 +214,32 @@ async def test_a_reload_is_guarded_as_a_purge_is_and_can_change_the_token(rig):
         attempts = [{}, one | {"Origin": "http://a.test"}, one, one, two]
         answers = [await cache.reload(text.format("two"), headers=each) for each in attempts]
         assert [status for status, _ in answers] == [401, 403, 200, 401, 200]
+
+
+@pytest.mark.parametrize("cookies", ["bypass_cookies", "strip_cookies"])
+async def test_a_request_that_fetches_again_after_a_reload_keeps_its_rules(rig, cookies):
+    answers = asyncio.Event()
+    origin = await rig.origin(lambda asked: [answers, response(body=f"{asked['Cookie']}".encode())])
+    text = f'origin = "{origin.url}"\n'
+    async with started(rig, text) as cache:
+        clients = [await cache.begin("/", f"Cookie: user={name}") for name in ("ann", "bob")]
+        await cache.reload(f'{text}[[rules]]\nlifetime.200 = "1h"\n{cookies} = ["user"]')
+        answers.set()
+        assert [(await each.response()).body for each in clients] == [b"user=ann", b"user=bob"]
+        assert (await cache.get()).body == b"None"
+
+
+async def test_a_request_that_fetches_again_after_a_reload_keeps_its_route(rig):
+    answers = asyncio.Event()
+    old, new = await rig.origin([answers, response(body=b"old")]), await rig.origin(response())
+    async with started(rig, f'origin = "{old.url}"') as cache:
+        clients = [await cache.begin(), await cache.begin()]
+        await cache.reload(f'origin = "{new.url}"')
+        answers.set()
+        assert [(await each.response()).body for each in clients] == [b"old", b"old"]
+
+
+async def test_a_certificate_that_would_fail_the_restart_it_needs_is_refused(rig):
+    async with started(rig, text := 'origin = "http://127.0.0.1:1"\n') as cache:
+        status, answer = await cache.reload(text + 'tls.cert_file = "absent.pem"')
+        assert (status, "absent.pem" in answer["error"]) == (400, True)
