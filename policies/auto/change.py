@@ -8,7 +8,7 @@ a crawler on a quiet night does not come back for what it has fetched.
 
 import numpy as np
 
-from policies.auto.classes import Floats
+from policies.auto.classes import Floats, Ints
 from policies.auto.journal import Part
 from policies.auto.space import Space
 
@@ -20,12 +20,15 @@ _EVIDENCE = 256
 _ROOMY_EVIDENCE = 2_048
 """The least number of requests that a collapse must last. With room to spare, old favourites are in
 nobody's way, and a false alarm costs more than a late one."""
+_MOST_NOTED = 8_192
+"""Requests of a collapse whose objects are noted."""
 _HISTORY_PER_EVIDENCE = 20
 """A shorter history adapts soon enough by itself."""
 
 
 class ChangeDetector:
     def __init__(self) -> None:
+        self._collapse_slots: Ints = np.empty(0, dtype=np.int64)
         self.restart()
 
     def restart(self) -> None:
@@ -41,6 +44,8 @@ class ChangeDetector:
         requests, log_counts = len(counts), np.log(counts)
         typical = self._log_counts / self._requests if self._requests else log_counts.mean()
         favourites = np.count_nonzero(log_counts > typical)
+        if self._collapse_requests or 2 * favourites * self._requests < self._favourites * requests:
+            favourites = np.count_nonzero(counts - self._since_collapse(part) > np.exp(typical))
         if favourites * self._requests >= _COLLAPSE * self._favourites * requests:
             self._collapse_requests = self._collapse_favourites = self._collapse_s = (
                 self._repeated_misses
@@ -56,7 +61,7 @@ class ChangeDetector:
         self._collapse_favourites += favourites
         self._collapse_s += elapsed_s
         missed_gaps = part.gaps[part.missed - last_request - 1]
-        is_roomy = space.used_bytes < space.capacity_bytes / 4
+        is_roomy = space.used_bytes < space.capacity_bytes / 8
         needed_requests = max(len(space) / 4, _ROOMY_EVIDENCE if is_roomy else _EVIDENCE)
         self._repeated_misses += np.count_nonzero(
             (missed_gaps > 0) & (missed_gaps < self._collapse_requests)
@@ -68,3 +73,11 @@ class ChangeDetector:
             and max(self._collapse_favourites / _COLLAPSE, needed_requests * _COLLAPSE) < due
             and self._repeated_misses > _REPEATED_MISSES * self._collapse_requests
         )
+
+    def _since_collapse(self, part: Part) -> Ints:
+        """The requests that each object has had in the collapse. New favourites soon have many."""
+        if self._collapse_requests < _MOST_NOTED:
+            earlier = self._collapse_slots[: int(self._collapse_requests)]
+            self._collapse_slots = np.sort(np.concatenate((earlier, part.slots)))
+        noted = self._collapse_slots
+        return noted.searchsorted(part.slots, "right") - noted.searchsorted(part.slots)
