@@ -6,7 +6,7 @@ Durations are held in seconds and sizes in bytes; both may be written with a uni
 import re
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 from urllib.parse import quote, urlsplit
 
 from pydantic import (
@@ -291,8 +291,8 @@ class ProxySettings(Section):
     """Take a response's age from Age alone, and not from how long ago its Date was."""
     ignore_client_refresh: bool = False
     """Do not let a request's no-cache, max-age or min-fresh send a fresh hit to the origin."""
-    buffer_chunked_uploads: bool = False
-    """Take in an upload of unknown length before forwarding it, although it may be a stream."""
+    buffer_uploads: Literal["auto", "always", "never"] = "auto"
+    """Whether to take in an upload before forwarding it. `auto` spares what may be a stream."""
     trusted_forwarders: tuple[Network, ...] = ()
     """Peers whose X-Forwarded-For, X-Forwarded-Proto and X-Real-IP are believed."""
     trusted_fields: tuple[Annotated[str, AfterValidator(_trusted_field)], ...] = ()

@@ -80,6 +80,8 @@ class ClientConnection(asyncio.Protocol):
         self._idle_s = self._head_s = 0.0
         self._backlog: Backlog
         self._last_piece_bytes = 0
+        self._body_bytes_at_eof: int | None = None
+        """How far the current response had got, if the client stopped sending in its midst."""
         self._is_tls = frontend.settings.tls is not None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -193,7 +195,7 @@ class ClientConnection(asyncio.Protocol):
                 why = CacheStatus(detail=LocalAnswer.FAILED)
                 writer.send_text(500, "The cache failed.", why, Result.ERROR)
         finally:
-            self._task = self._answering = None
+            self._task = self._answering = self._body_bytes_at_eof = None
             if body is not None:
                 body.discard()
             self._backlog.let_go()
@@ -308,6 +310,8 @@ class ClientConnection(asyncio.Protocol):
     def eof_received(self) -> bool:
         """A client that has only stopped sending is still owed its responses."""
         self._peer_done, self._idle_s = True, 0.0
+        if self._answering is not None and (writer := self._answering[0]).status:
+            self._body_bytes_at_eof = writer.body_bytes
         self._batch.flush(self._transport)
         if self._state is _State.TUNNELLING and self._upload is not None:
             self._upload.feed(b"", True)
@@ -424,7 +428,7 @@ class ClientConnection(asyncio.Protocol):
         if not writer.status:
             writer.send_first_byte()
             return False
-        return idle_s >= _SILENCE_AFTER_EOF_S
+        return writer.body_bytes == self._body_bytes_at_eof and idle_s >= _SILENCE_AFTER_EOF_S
 
     def _stop_lingering(self, overdue: bool) -> None:
         self._held = b""

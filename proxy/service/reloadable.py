@@ -28,7 +28,7 @@ RELOADED = OBJECTIVE | frozenset(
         "ignore_origin_clock",
         "trusted_forwarders",
         "trusted_fields",
-        "buffer_chunked_uploads",
+        "buffer_uploads",
         "limits.request_header_size",
         "limits.response_header_size",
         "limits.object_size",

@@ -22,6 +22,7 @@ from proxy.outcomes import OriginFault
 from proxy.settings import ProxySettings, Route, Upstream
 from proxy.upstream.connection import OnInterim, UnreachedError, UpstreamError, UpstreamResponse
 from proxy.upstream.pool import Pool, PoolParts, client_tls
+from proxy.upstream.uploads import CONTINUE, expects_continue, is_buffered
 
 _IDEMPOTENT_METHODS = SAFE_METHODS | {"PUT", "DELETE"}
 _UNAVAILABLE_STATUSES = frozenset({502, 503, 504})
@@ -121,15 +122,6 @@ class Router:
             if name == b".." and depth < floor:
                 raise RefusalError(400, "The request's path climbs out of its route.")
 
-    def _is_gathered_first(self, request: Request) -> bool:
-        """An upload is, unless it may be a stream or its client awaits the origin's consent."""
-        settings = self._parts.settings
-        if b"expect" in request.headers:
-            return False
-        if request.body_bytes is None:
-            return settings.buffer_chunked_uploads
-        return request.body_bytes <= settings.limits.buffer_size
-
     async def send(
         self,
         route: BoundRoute,
@@ -140,7 +132,10 @@ class Router:
         on_interim: OnInterim | None = None,
     ) -> UpstreamResponse:
         """The first usable response from the route's upstreams, its head ready for clients."""
-        if body is not None and self._is_gathered_first(request):
+        if body is not None and is_buffered(request, self._parts.settings):
+            if on_interim is not None and expects_continue(request):
+                on_interim(CONTINUE)
+            omit = {*omit, b"expect"}
             await body.fill()
         fields = forwarded_fields(request, self._identity, omit)
         fields += extra

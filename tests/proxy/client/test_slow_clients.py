@@ -79,18 +79,54 @@ async def test_a_slow_download_frees_the_origins_connection(rig):
     assert cache.counters.buffered_bytes == 0
 
 
-@pytest.mark.parametrize("chunked", [False, True])
-async def test_a_slow_upload_reaches_the_origin_only_once_it_is_whole(rig, chunked):
-    origin, cache = await rig.pair(lambda a: response(body=a.body), buffer_chunked_uploads=chunked)
-    framing = "Transfer-Encoding: chunked" if chunked else f"Content-Length: {len(BODY)}"
-    sent = chunk(BODY) + chunk(b"") if chunked else BODY
-    client = await cache.begin("/", framing, method="POST")
+CHUNKED = "Transfer-Encoding: chunked"
+
+
+@pytest.mark.parametrize(
+    ("lines", "mode"),
+    [
+        ([f"Content-Length: {len(BODY)}"], "auto"),
+        ([f"Content-Length: {len(BODY)}", "Expect: 100-Continue"], "auto"),
+        ([CHUNKED, "Content-Type: multipart/form-data; boundary=a"], "auto"),
+        ([CHUNKED, "Content-Type: Application/JSON", "Expect: 100-continue"], "auto"),
+        ([CHUNKED, "Content-Type: application/soap+xml;charset=utf-8"], "auto"),
+        ([CHUNKED], "always"),
+    ],
+)
+async def test_a_slow_upload_reaches_the_origin_only_once_it_is_whole(rig, lines, mode):
+    origin, cache = await rig.pair(lambda a: response(body=a.body), buffer_uploads=mode)
+    sent = chunk(BODY) + chunk(b"") if CHUNKED in lines else BODY
+    client = await cache.begin("/", *lines, method="POST")
+    if lines[-1].startswith("Expect"):
+        assert (await client.response()).status == 100
     client.send(sent[:-9])
     await until(lambda: cache.counters.buffered_bytes > len(BODY) - 10)
     assert cache.counters.origin_requests == 0
     client.send(sent[-9:])
     assert (await client.response()).body == BODY
     assert (origin.connections, cache.counters.buffered_bytes) == (1, 0)
+    assert origin.requests[0]["Expect"] is None
+
+
+@pytest.mark.parametrize(
+    ("lines", "mode"),
+    [
+        ([CHUNKED, "Content-Type: application/x-ndjson"], "auto"),
+        ([CHUNKED, "Content-Type: application/json-seq"], "auto"),
+        ([CHUNKED, "Content-Type: application/grpc-web+json"], "auto"),
+        ([CHUNKED, "Content-Type: video/mp2t", "Expect: 100-continue"], "auto"),
+        (["Content-Length: 99999999", "Expect: 100-continue"], "auto"),
+        (["Content-Length: 5", "Expect: a-miracle"], "always"),
+        (["Content-Length: 5", "Expect: 100-continue"], "never"),
+    ],
+)
+async def test_the_origin_answers_any_other_upload_before_its_body(rig, lines, mode):
+    async def script(asked, reader, writer):
+        writer.write(response(status="403 Forbidden"))
+        await reader.read()
+
+    _, cache = await rig.pair(script, buffer_uploads=mode)
+    assert (await cache.get("/", *lines, method="POST")).status == 403
 
 
 async def test_an_upload_with_no_room_streams_instead(rig):
@@ -136,6 +172,22 @@ async def test_a_client_that_has_only_stopped_sending_outwaits_a_slow_origin(rig
     received = first_byte + await client.rest()
     assert received.startswith(b"HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\n")
     assert received.endswith(b"body")
+
+
+@pytest.mark.parametrize("version", ["1.0", "1.1"])
+async def test_a_client_that_has_only_stopped_sending_outwaits_a_pause_in_the_body(rig, version):
+    begin, go_on = asyncio.Event(), asyncio.Event()
+    hints, whole = head(status="103 Early Hints"), response(UNCACHEABLE)
+    _, cache = await rig.pair([begin, hints + whole[:-2], go_on, whole[-2:]])
+    client = await cache.begin(version=version)
+    client.writer.write_eof()
+    received = await client.reader.readexactly(1)
+    begin.set()
+    received += await client.reader.readuntil(b"\r\n\r\nbo")
+    await asyncio.sleep(0.5)
+    go_on.set()
+    assert received.startswith((hints if version == "1.1" else b"") + b"HTTP/1.1 200 OK")
+    assert await client.rest() == b"dy"
 
 
 @pytest.mark.parametrize("line", [FRESH, UNCACHEABLE])

@@ -122,7 +122,7 @@ async def test_interim_responses_are_relayed(rig):
         await read_body(reader, asked, until_close=False)
         writer.write(head("Link: <a>", status="103 Early Hints") + response(body=asked.body))
 
-    _, cache = await rig.pair(script)
+    _, cache = await rig.pair(script, buffer_uploads="never")
     client = await cache.connect()
     client.send(request("/", "Expect: 100-continue", "Content-Length: 2", method="PUT"))
     assert (await client.response()).status == 100
