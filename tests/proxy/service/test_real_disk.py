@@ -1,8 +1,9 @@
 """A running cache and the disk under it: the curve, the count and the budget."""
 
 import dataclasses
+import os
 import random
-from pathlib import Path
+from mmap import PAGESIZE
 
 import pytest
 
@@ -22,10 +23,6 @@ CAPACITY, RATE = 2**20, 500
 BUDGETED = PolicySettings(
     name="lru", capacity_bytes=CAPACITY, curve=parse_damage("flat"), write_budget_bytes_per_s=RATE
 )
-
-
-def kernel_bytes():
-    return int(Path("/proc/self/io").read_text().partition("\nwrite_bytes:")[2].split()[0])
 
 
 @pytest.mark.parametrize(
@@ -63,19 +60,34 @@ async def test_a_polynomial_is_warned_of_once(curve, warnings, tmp_path, caplog)
 
 
 @pytest.mark.parametrize(("size_bytes", "pause_s"), [(700, 30), (700, 0.5), (300_000, 10)])
-def test_the_count_is_the_kernels(size_bytes, pause_s, tmp_path):
+def test_the_count_is_of_the_pages_written_between_syncs(
+    size_bytes, pause_s, tmp_path, monkeypatch
+):
+    """The kernel's own count rises whenever another process syncs, so a benchmark compares that."""
+    between_syncs, pwrite = [set()], os.pwrite
+
+    def watched(descriptor, data, at):
+        between_syncs[-1].update(range(at // PAGESIZE, (at + len(data) - 1) // PAGESIZE + 1))
+        return pwrite(descriptor, data, at)
+
+    def no_thread(_):
+        raise RuntimeError("so that each sync has a fixed place among the writes")
+
+    monkeypatch.setattr(os, "pwrite", watched)
+    monkeypatch.setattr(os, "fdatasync", lambda _: between_syncs.append(set()), raising=False)
+    monkeypatch.setattr("threading.Thread.start", no_thread)
     draw, now_s = random.Random(0), 0.0
     with NandDevice(NandSettings(capacity_bytes=2**26), tmp_path / "flash", now_s=now_s) as device:
-        kernel, own = kernel_bytes(), device.disk_bytes_since_opening
+        before_bytes = device.disk_bytes_since_opening
+        between_syncs[:] = [set()]
         # The large ones fill the device twice, so that blocks are written again.
         for key in range(100 if pause_s == 30 else 700):
             body = bytes(draw.randrange(2 * size_bytes))
             device.put(key % 80, b"h" * 400, body, 1e6, now_s := now_s + pause_s)
-            device._medium.wait_for_sync()
-        kernel, own = kernel_bytes() - kernel, device.disk_bytes_since_opening - own
-    if not kernel:
-        pytest.skip("the kernel counts no writes to this file system")
-    assert own == pytest.approx(kernel, rel=0.15)
+        counted_pages = (device.disk_bytes_since_opening - before_bytes) // PAGESIZE
+        # The count adds the file system's own pages for a table that grows.
+        assert counted_pages == pytest.approx(sum(map(len, between_syncs)), rel=0.01, abs=8)
+    assert len(between_syncs) > 10
 
 
 @pytest.mark.parametrize("name", ONLINE_POLICIES)
