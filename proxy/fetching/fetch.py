@@ -66,6 +66,8 @@ log = logging.getLogger("darecache.proxy")
 
 _WAIT_FOR_LENGTH_S = 0.02
 _WAIT_FOR_LENGTH_BYTES = 256 * 1024
+_SAY_NOTHING_OF_THE_URL = (Unstorable.REQUEST_NO_STORE, Unstorable.STATUS)
+_WITHDRAWING_STATUSES = frozenset({402, 403, 404, 410, 451})
 
 
 @dataclass(frozen=True, slots=True)
@@ -176,21 +178,21 @@ class Fetch:
         if response.head.status != 304:
             return response
         if confirms(stored, response.head):
-            self._refresh(stale, updated(stored, response.head))
+            self._refresh(stale, updated(stored, response.head), response)
             return None
         self._parts.store.expire(stale)
         return await exchange.ask()
 
-    def _refresh(self, stale: Entry, head: Head) -> None:
+    def _refresh(self, stale: Entry, head: Head, response: UpstreamResponse) -> None:
         """RFC 9111 §4.3.4."""
         verdict, waiters = self._evaluate(head), self._waiters
         if waiters.first is not None:
             waiters.first.tell(Revalidated(head))
         self._heed_purged_tags(head)
         if not isinstance(verdict, Freshness):
-            self._learn_from(verdict)
+            self._learn_from(verdict, response)
         elif vary_names(self._request, head.headers) != names_of(stale.variant):
-            self._discard_stale()
+            self._supersede_stale(response)
         elif not self._purged:
             rendered = head.render(stale.size_bytes, NOT_STORED_FIELDS)
             meta = encode_meta(self.url, stale.variant, head.status, verdict, rendered)
@@ -214,23 +216,27 @@ class Fetch:
             if usable_on_error(self._stale.freshness, directives, parts.clock.now_s()):
                 raise UpstreamError(OriginFault.STATUS_5XX, f"it answered {head.status}")
         if head.status == 206:
-            self._discard_stale()
-            self._hand_over(response, self._why_part_is_not_stored(response))
+            detail = self._why_part_is_not_stored(response)
+            if detail is NotStored.PARTIAL:
+                self._expire_stale()
+            elif not self._is_peculiar(detail):
+                self._supersede_stale(response)
+            self._hand_over(response, detail)
             return None
         part = self._exchange.part
         size_bytes = part.size_bytes if part else response.length or 0
         verdict = self._evaluate(head)
         if not isinstance(verdict, Freshness):
-            if head.status < 500:
-                self._learn_from(verdict)
+            if not _is_failure(head.status):
+                self._learn_from(verdict, response)
             self._hand_over(response, verdict)
         elif request.method == "HEAD":
-            self._discard_stale()
+            self._expire_stale()
             self._hand_over(response, NotStored.HEAD)
         elif parts.eligibility.is_sliced(request, head, size_bytes, is_part=part is not None):
             self._slice_up(response, part or Part.whole(size_bytes), verdict)
         elif size_bytes > parts.eligibility.largest_whole_bytes:
-            self._discard_stale()
+            self._supersede_stale(response)
             parts.hit_for_pass.note(request, False)
             self._hand_over(response, NotStored.TOO_LARGE)
         elif not self._body.make_room(size_bytes):
@@ -282,16 +288,34 @@ class Fetch:
     def _is_storable(self, head: Head) -> bool:
         return isinstance(self._evaluate(head), Freshness)
 
-    def _learn_from(self, refusal: Unstorable | KeptOut) -> None:
-        """What is peculiar to one request must not cost others their stored copy."""
-        if refusal not in (Unstorable.REQUEST_NO_STORE, Unstorable.STATUS):
+    def _learn_from(self, refusal: Unstorable | KeptOut, response: UpstreamResponse) -> None:
+        if refusal not in _SAY_NOTHING_OF_THE_URL:
             self._parts.hit_for_pass.note(self._request, False)
-            if b"authorization" not in self._request.headers:
-                self._discard_stale()
+        if not self._is_peculiar(refusal):
+            self._supersede_stale(response)
 
-    def _discard_stale(self) -> None:
+    def _is_peculiar(self, refusal: Detail) -> bool:
+        """What is peculiar to one request must not cost others their stored copy."""
+        return refusal in _SAY_NOTHING_OF_THE_URL or b"authorization" in self._request.headers
+
+    def _expire_stale(self) -> None:
+        """It may not be the latest, but can still stand in for an origin that fails."""
         if self._stale is not None:
-            self._parts.store.discard(self._stale, MissCause.STALE)
+            self._parts.store.expire(self._stale)
+
+    def _supersede_stale(self, response: UpstreamResponse) -> None:
+        """Remove it for a response that is not stored, unless the origin fails to finish that."""
+        if (stale := self._stale) is None:
+            return
+        store = self._parts.store
+
+        def settle(error: Exception | None) -> None:
+            if not isinstance(error, UpstreamError):
+                store.discard(stale, MissCause.STALE)
+
+        response.body.when_over(settle)
+        if not response.body.ended:
+            self._expire_stale()
 
     def _hand_over(self, response: UpstreamResponse, detail: Detail) -> None:
         if (first := self._waiters.first) is not None:
@@ -321,7 +345,7 @@ class Fetch:
         while True:
             total_bytes = body.size_bytes + len(chunk)
             if total_bytes > limit_bytes or not body.make_room(total_bytes):
-                self._overflow(admission, chunk)
+                self._overflow(response, admission, chunk)
                 return
             if source.ended:
                 break
@@ -366,9 +390,9 @@ class Fetch:
         self._body.end(BodyEnd.OVERFLOWED)
         return True
 
-    def _overflow(self, admission: Admission, chunk: bytes) -> None:
+    def _overflow(self, response: UpstreamResponse, admission: Admission, chunk: bytes) -> None:
         admission.withdraw(NotStored.TOO_LARGE)
-        self._discard_stale()
+        self._supersede_stale(response)
         self._parts.hit_for_pass.note(self._request, False)
         if (first := self._waiters.first) is not None:
             first.remainder = self._exchange.hand_over()
@@ -390,6 +414,11 @@ class Fetch:
         if self._shared is not None and (permit := self._shared.admission.permit):
             self._parts.store.abandon(permit)
         self._waiters.finish()
+
+
+def _is_failure(status: int) -> bool:
+    """Whether it tells of a fault in the origin or in one request, and not of the resource."""
+    return status >= 400 and status not in _WITHDRAWING_STATUSES
 
 
 def _is_worth_rewriting(stale: Entry, head: Head, freshness: Freshness) -> bool:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 from proxy.net.buffers import SMALL_PIECE_BYTES, Buffers
 
+_OnEnd = Callable[[Exception | None], None]
+
 
 class BodyPipe:
     """Tells its source to hold off while too much lies unread. That is charged to `buffers`."""
@@ -15,6 +17,7 @@ class BodyPipe:
         "_chunks",
         "_error",
         "_hold",
+        "_on_end",
         "_reads_ahead",
         "_waiter",
         "ended",
@@ -28,6 +31,7 @@ class BodyPipe:
         self._chunks: deque[bytes] = deque()
         self._error: Exception | None = None
         self._waiter: asyncio.Future[None] | None = None
+        self._on_end: _OnEnd | None = None
         self._reads_ahead = False
         self.size_bytes = 0
         self.ended = False
@@ -52,12 +56,26 @@ class BodyPipe:
         self._buffers.charge(len(chunk))
         self._check_full()
         self._wake()
+        if last:
+            self._report_end()
 
     def fail(self, error: Exception) -> None:
         if not self.ended and self._error is None:
             self._error = error
             self.full = False
             self._wake()
+            self._report_end()
+
+    def when_over(self, on_end: _OnEnd) -> None:
+        """Call it once, when the body has all come (with None) or has been broken off."""
+        self._on_end = on_end
+        if self.ended or self._error:
+            self._report_end()
+
+    def _report_end(self) -> None:
+        on_end, self._on_end = self._on_end, None
+        if on_end is not None:
+            on_end(None if self.ended else self._error)
 
     def discard(self) -> None:
         """Nobody wants the rest. Whoever still reads is told that it is incomplete."""

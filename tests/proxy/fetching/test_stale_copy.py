@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from tests.proxy.rig import FRESH, head, not_modified, response, until
+from tests.proxy.rig import CLOSE, FRESH, chunk, head, not_modified, response, until
 
 COVERS_ERRORS = "Cache-Control: max-age=100, stale-if-error=50"
 ANY_STORED_COPY = "Cache-Control: max-stale, only-if-cached"
@@ -74,6 +74,57 @@ async def test_a_stale_copy_goes_even_if_its_successor_cannot_be_stored(rig, suc
     origin.script = successor
     await cache.get()
     assert (await cache.get("/", ANY_STORED_COPY)).status == 504
+
+
+LONG = b"x" * 2000
+PART = response(FRESH, "Content-Range: bytes 0-3/9", status="206 Partial Content")
+UNSTORED_SUCCESSORS = [
+    pytest.param(response(FRESH, body=LONG), id="too-large"),
+    pytest.param(head(FRESH, "Transfer-Encoding: chunked") + chunk(LONG) + chunk(b""), id="grows"),
+    pytest.param(response("Cache-Control: no-store"), id="no-store"),
+]
+
+
+@pytest.mark.parametrize("successor", UNSTORED_SUCCESSORS)
+@pytest.mark.parametrize("is_cut", [False, True])
+async def test_an_unstored_successor_removes_the_copy_only_if_it_ends(rig, successor, is_cut):
+    origin, cache = await stale_pair(rig, COVERS_ERRORS, limits={"object_size": 1000})
+    gate = asyncio.Event()
+    origin.script = [successor[:-2], gate, CLOSE if is_cut else successor[-2:]]
+    client = await cache.begin()
+    answer = await client.head()
+    gate.set()
+    assert (await client.body(answer)).whole != is_cut
+    origin.script = BUSY
+    assert (await cache.get()).body == (b"old" if is_cut else b"busy")
+
+
+@pytest.mark.parametrize("successor", UNSTORED_SUCCESSORS)
+async def test_a_background_refresh_that_leaves_its_body_unread_removes_the_copy(rig, successor):
+    lines = "Cache-Control: max-age=100, stale-while-revalidate=50"
+    origin, cache = await stale_pair(rig, lines, limits={"object_size": 1000})
+    origin.script = [successor[:-2], asyncio.Event()]
+    await cache.get()
+    await until(lambda: len(origin.requests) == 2 and not cache.counters.pending_fetches)
+    assert (await cache.get("/", ANY_STORED_COPY)).status == 504
+
+
+@pytest.mark.parametrize(
+    ("method", "lines", "answer"),
+    [
+        pytest.param("HEAD", [], head(FRESH, 'ETag: "b"'), id="head"),
+        pytest.param("GET", ["Range: bytes=0-3", "Cache-Control: no-store"], PART, id="206"),
+        pytest.param("GET", [], [PART[:-1], CLOSE], id="cut-206"),
+        pytest.param("GET", [], response(status="400 Cookie Too Large"), id="400"),
+        pytest.param("GET", [], response(status="408 Request Timeout"), id="408"),
+    ],
+)
+async def test_an_answer_that_brings_no_successor_leaves_the_copy(rig, method, lines, answer):
+    origin, cache = await stale_pair(rig, COVERS_ERRORS)
+    origin.script = answer
+    await cache.get("/", *lines, method=method)
+    origin.script = BUSY
+    assert (await cache.get()).body == b"old"
 
 
 async def test_a_background_refresh_is_a_plain_get_whatever_request_began_it(rig):
