@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from darecache.flags.groups import expand_groups
+from darecache.help import Commands, command_with
 from darecache.output import fail
 from flashemu.parsing.errors import InputError
 from policies.base import PolicyError
@@ -18,13 +19,13 @@ COMMANDS = (
     "advise",
     "serve",
     "purge",
+    "inspect",
     "origin",
     "load",
     "simulate",
     "compare",
     "plan",
     "paper",
-    "inspect",
 )
 
 
@@ -41,15 +42,21 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, help="Print the version and exit.")
     ] = False,
 ) -> None:
-    """A flash-aware HTTP edge cache that meets a miss target with the least wear."""
+    """An HTTP edge cache that writes as little to flash as its hit ratio allows."""
 
 
 def _build_app(arguments: list[str]) -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=Commands,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
     app.callback()(_root)
     for name in [name for name in COMMANDS if arguments[:1] == [name]] or COMMANDS:
         module = importlib.import_module(f"darecache.commands.{name}")
-        app.command(name)(expand_groups(getattr(module, name)))
+        app.command(name, cls=command_with(module.HELP))(expand_groups(getattr(module, name)))
     return app
 
 

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from darecache.flags.cache import CacheFlags, WriteBudgetFlag
+from darecache.flags.cache import DAMAGE_HELP, POLICY_SECTION, CacheFlags, WriteBudgetFlag
 from darecache.flags.groups import parsed
 from darecache.flags.reader import ReaderFlags, refuse_to_overwrite
 from darecache.flags.reporting import OriginFlag, ReportFlag, require_writable_report
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, print_json, print_table, printable
 from darecache.progress import progress
 from flashemu.damage import NAMED_CURVES
@@ -24,32 +25,49 @@ if TYPE_CHECKING:
 
 _USUAL_OBJECT_BYTES = 4096
 
+HELP = HelpPage(
+    example="/var/log/nginx/access.log*",
+    first=("--capacity", "--write-budget", "--origin", "--report"),
+)
+
 
 def _option(metavar: str, help_text: str) -> object:
-    return typer.Option(metavar=metavar, help=help_text, rich_help_panel="Cache")
+    return typer.Option(metavar=metavar, help=help_text, rich_help_panel=POLICY_SECTION)
 
 
 def advise(
     logs: Annotated[
         list[Path],
-        typer.Argument(metavar="LOG...", help="Files, globs, folders or archives; - for a pipe."),
+        typer.Argument(
+            metavar="LOG...",
+            help="Access logs: files, globs, folders, archives, or - for standard input.",
+        ),
     ],
     reader: ReaderFlags,
     capacity: Annotated[
-        str | None, _option("SIZE", "The cache's size, if it is fixed (default: advised).")
+        str | None,
+        _option(
+            "SIZE", "The cache's size, if it is already decided. Without this, a size is advised."
+        ),
     ] = None,
     write_budget: WriteBudgetFlag = None,
-    damage: Annotated[
-        str | None, _option("CURVE", "The device's damage curve (flat, an ordinary SSD).")
-    ] = None,
+    damage: Annotated[str | None, _option("CURVE", f"{DAMAGE_HELP} [default: flat]")] = None,
     object_size: Annotated[
-        str | None, _option("SIZE", "The size of each object in a log that has none (4KiB).")
+        str | None,
+        _option(
+            "SIZE",
+            "The size to assume for each object if the log has no sizes. Without this, it is 4KiB.",
+        ),
     ] = None,
     origin: OriginFlag = "http://127.0.0.1:8000",
     report: ReportFlag = Path("darecache-advice.html"),
     json: JsonFlag = False,
 ) -> None:
-    """From access logs: is wear a problem, how large a cache, and what to run."""
+    """Read a site's access logs, and advise on a cache's size and settings.
+
+    It says whether wear would be a problem and what stops responses from being cached, and ends
+    with a `serve` command to run.
+    """
     from darecache.advice.findings import IGNORE_EVERY_QUERY, find_obstacles
     from darecache.advice.study import Study
     from darecache.advice.summary import Summary

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from darecache.flags.cache import (
+    SIMULATED_MISS_COST_HELP,
     CacheFlags,
     CapacityFlag,
     DamageFlag,
@@ -22,6 +23,7 @@ from darecache.flags.cache import (
 )
 from darecache.flags.reporting import OriginFlag, ReportFlag, require_writable_report
 from darecache.flags.workload import WorkloadFlags
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, note, print_json, print_table, printable, progress_bar
 from flashemu.ideal import IdealDevice
 from flashemu.parsing.errors import InputError
@@ -32,20 +34,34 @@ from policies.settings import MissCost, PolicySettings
 
 _MANY_REQUESTS = 1_000_000
 
+HELP = HelpPage(
+    example="--trace access.log --damage nand",
+    first=("--trace", "--capacity", "--damage", "--miss-target", "--policies", "--report"),
+    texts={
+        "--miss-target": "The miss ratio at which to compare the policies. Without this, "
+        "--miss-price or --lifetime, it is the ratio that keeps 90% of LRU's "
+        "hits.",
+        "--miss-price": "Compare at the miss ratio that the first policy gets when it accepts "
+        "this much damage to avoid one miss.",
+        "--lifetime": "Compare at the miss ratio that the first policy gets when the device "
+        "must last this long, such as 5y.",
+        "--miss-cost": SIMULATED_MISS_COST_HELP,
+    },
+)
+
 
 def compare(
     traffic: WorkloadFlags,
     policies: Annotated[
-        str,
+        str | None,
         typer.Option(
             "--policies",
             "--policy",
             metavar="LIST",
-            help="The policies; the first is the subject (default: every online one).",
-            show_default=False,
-            rich_help_panel="Cache",
+            help="The policies, separated by commas. The report is about the first. "
+            f"Without this, they are {', '.join(ONLINE_POLICIES)}.",
         ),
-    ] = ",".join(ONLINE_POLICIES),
+    ] = None,
     capacity: CapacityFlag = None,
     memory: MemoryFlag = None,
     write_budget: WriteBudgetFlag = None,
@@ -58,8 +74,12 @@ def compare(
     origin: OriginFlag = "http://127.0.0.1:8000",
     json: JsonFlag = False,
 ) -> None:
-    """Study what each policy costs in flash wear. For a real site, see `advise`."""
-    names = _policy_names(policies)
+    """Compare the wear of several policies at the same miss ratio.
+
+    This is a study that gives up hits to save wear. To choose a size and settings for a real site,
+    use `darecache advise`.
+    """
+    names = list(ONLINE_POLICIES) if policies is None else _policy_names(policies)
     cache = CacheFlags(
         write_budget=write_budget,
         capacity=capacity,

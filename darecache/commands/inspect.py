@@ -6,12 +6,24 @@ from typing import Annotated
 
 import typer
 
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, print_json, progress_bar
+
+HELP = HelpPage(
+    example="cache.flash --objects 10",
+)
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The image; it may be in use.")],
-    verify: Annotated[bool, typer.Option(help="Read and check every stored byte.")] = True,
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The image. A running cache may be using it.")
+    ],
+    verify: Annotated[
+        bool,
+        typer.Option(
+            help="Read and check every stored byte. This is done unless you give --no-verify."
+        ),
+    ] = True,
     objects: Annotated[
         int, typer.Option(min=0, metavar="N", help="List the N largest objects.")
     ] = 0,

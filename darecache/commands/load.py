@@ -8,6 +8,7 @@ import typer
 
 from darecache.flags.groups import parsed
 from darecache.flags.workload import WorkloadFlags
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, note, print_json, print_table, progress_bar
 from darecache.signals import stop_requests
 from flashemu.parsing.errors import InputError
@@ -18,31 +19,50 @@ if TYPE_CHECKING:
 
 _LONG_RUN_S = 600
 
+HELP = HelpPage(
+    example="http://127.0.0.1:8080 --rate 500 --duration 30s",
+    first=("--trace", "--rate", "--speed", "--duration", "--requests", "--host"),
+)
+
 
 def load(
-    url: Annotated[str, typer.Argument(metavar="URL", help="The cache: http://127.0.0.1:8080.")],
+    url: Annotated[
+        str,
+        typer.Argument(metavar="URL", help="The cache's address, such as http://127.0.0.1:8080."),
+    ],
     traffic: WorkloadFlags,
     speed: Annotated[float, typer.Option(metavar="N", help="Replay N times as fast.")] = 1.0,
     steady: Annotated[
-        bool, typer.Option("--steady", help="Space requests evenly, at the mean rate.")
+        bool, typer.Option("--steady", help="Space the requests evenly, at their mean rate.")
     ] = False,
     duration: Annotated[
         str | None, typer.Option("--duration", metavar="DURATION", help="Stop after this long.")
     ] = None,
-    loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
+    loop: Annotated[
+        bool, typer.Option("--loop", help="Start again when the traffic ends.")
+    ] = False,
     connections: Annotated[
-        int, typer.Option(metavar="N", help="The most connections open at once.")
+        int, typer.Option(metavar="N", help="The most connections to have open at once.")
     ] = 256,
-    workers: Annotated[int, typer.Option(metavar="N", min=1, max=256, help="Processes.")] = 1,
+    workers: Annotated[
+        int, typer.Option(metavar="N", min=1, max=256, help="How many processes send requests.")
+    ] = 1,
     timeout: Annotated[
-        str, typer.Option(metavar="DURATION", help="Give up on a request silent for this long.")
+        str,
+        typer.Option(
+            metavar="DURATION", help="Give up on a request after this long without an answer."
+        ),
     ] = "30s",
     host: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Send this Host with every request.")
+        str | None, typer.Option(metavar="NAME", help="Send this Host header with every request.")
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Replay a workload over HTTP against any cache, open-loop."""
+    """Send generated or logged traffic to any HTTP cache, and measure it.
+
+    Each request is sent when it is due, whether or not earlier ones have been answered, so a slow
+    cache shows up as latency.
+    """
     from loadgen.replay import ReplayOptions
     from loadgen.replay.schedule import Schedule
     from loadgen.replay.workers import replay_with_workers

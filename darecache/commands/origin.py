@@ -6,17 +6,23 @@ import typer
 
 from darecache.flags.groups import parsed
 from darecache.flags.workload import WorkloadFlags
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, note, print_json
 from darecache.signals import stop_requests
 from flashemu.parsing.units import parse_duration
 from loadgen.workloads.slices import whole_objects
 from policies.names import request_target
 
+HELP = HelpPage(
+    example="--listen 127.0.0.1:8000 --delay 20ms",
+    first=("--listen", "--delay", "--max-age", "--object-size"),
+)
+
 
 def origin(
     traffic: WorkloadFlags,
     listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where to listen; port 0 picks a free one.")
+        str, typer.Option(metavar="HOST:PORT", help="Where to listen. Port 0 picks a free port.")
     ] = "127.0.0.1:8000",
     delay: Annotated[
         str, typer.Option(metavar="DURATION", help="Wait this long before each answer.")
@@ -26,7 +32,11 @@ def origin(
     ] = "1y",
     json: JsonFlag = False,
 ) -> None:
-    """A test origin: every path is a cacheable object with a deterministic body."""
+    """Run a test origin, on which every path is a cacheable object.
+
+    It sends no requests. Give it the same traffic flags as `load`, and each object will have the
+    size that `load` expects.
+    """
     import asyncio
 
     from loadgen.event_loop import run

@@ -7,8 +7,13 @@ from typing import Annotated
 
 import typer
 
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, note, print_json, progress_bar
 from flashemu.parsing.errors import InputError
+
+HELP = HelpPage(
+    example="--quick",
+)
 
 
 def paper(
@@ -16,23 +21,42 @@ def paper(
         Path, typer.Option(metavar="DIR", help="Where to write the plots, CSV files and report.")
     ] = Path("paper-results"),
     quick: Annotated[
-        bool, typer.Option("--quick", help="Fewer cache sizes, and 3 iterations.")
+        bool, typer.Option("--quick", help="Try fewer cache sizes, with 3 iterations of each.")
     ] = False,
     iterations: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, max=10_000, help="Runs of each point (12; paper: 1000)."),
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=10_000,
+            help="How many runs to average for each point. Without this there are 12, or 3 with "
+            "--quick. The paper used 1000.",
+        ),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="S", min=0, help="Seed for all randomness.")] = 0,
+    seed: Annotated[
+        int, typer.Option(metavar="S", min=0, help="The seed for everything random.")
+    ] = 0,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=1024, help="Processes (one a core).")
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=1024,
+            help="How many processes to use. Without this, there is one for each core.",
+        ),
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Run the paper's studies again, and set each of its claims beside the measurement."""
+    """Repeat the research paper's studies, and check each of its claims.
+
+    The paper is Shukla and Abouzeid, Optimal Storage Aware Caching Policies (arXiv 1606.06339), on
+    which darecache is based.
+    """
     _prepare(out)
     from darecache.paper.claims import judge
     from darecache.paper.publish import REPORT_NAME, publish
     from darecache.paper.studies import Design, run_studies
+    from darecache.paper.terms import TERMS
 
     design = Design.of(quick=quick, iterations=iterations, seed=seed)
     total, done = len(design.trials), 0
@@ -60,7 +84,9 @@ def paper(
             }
         )
         return
-    print("Damage is quadratic in retention, unless a claim says otherwise.")
+    for term in TERMS:
+        print(textwrap.fill(term, 98, initial_indent="- ", subsequent_indent="  "))
+    print("\nDamage is quadratic in retention, unless a claim says otherwise.")
     for claim in claims:
         print(f"{'Reproduced' if claim.reproduced else 'Not reproduced':<16}{claim.claim}")
         print(textwrap.indent(textwrap.fill(claim.measured, 80), " " * 18))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from darecache.flags.cache import (
+    POLICY_SECTION,
     CacheFlags,
     DamageFlag,
     LifetimeFlag,
@@ -20,6 +21,7 @@ from darecache.flags.cache import (
 )
 from darecache.flags.groups import parsed
 from darecache.flags.workload import WorkloadFlags
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, note, print_json, print_table
 from flashemu.parsing.errors import InputError
 from flashemu.parsing.units import format_duration, format_size, parse_duration, parse_size
@@ -29,42 +31,89 @@ from policies.settings import MissCost, PolicySettings, RetentionLaw
 if TYPE_CHECKING:
     from policies.plan import Catalogue, Plan
 
+HELP = HelpPage(
+    example="--trace access.log --miss-target 0.3 --out plan.json",
+    first=("--trace", "--catalogue", "--miss-target", "--damage", "--capacity", "--out"),
+    texts={
+        "--miss-target": "Plan for this miss ratio with the least wear. Give at most one of "
+        "--miss-target, --miss-price, --lifetime and --delay-target. "
+        "[default: 0.2]",
+        "--retention-law": "Whether each retention will be drawn at random around the planned "
+        "time (exponential), or be that time itself (fixed). [default: "
+        "exponential]",
+    },
+)
+
 
 def _option(metavar: str | None, help_text: str, *name: str, **limits: Any) -> Any:
-    return typer.Option(*name, metavar=metavar, help=help_text, **limits)
+    return typer.Option(
+        *name, metavar=metavar, help=help_text, rich_help_panel=POLICY_SECTION, **limits
+    )
 
 
 def plan(
     traffic: WorkloadFlags,
     catalogue: Annotated[
-        Path | None, _option("FILE", "Take the objects from a CSV of name,rate[,size][,delay].")
+        Path | None,
+        _option(
+            "FILE",
+            "Take the objects from a CSV file with the columns name and rate, and optionally "
+            "size and delay.",
+        ),
     ] = None,
     capacity: Annotated[
-        str | None, _option("SIZE", "Limit on the bytes stored, on average (default: unlimited).")
+        str | None,
+        _option("SIZE", "The most bytes that may be stored on average. [default: unlimited]"),
     ] = None,
     damage: DamageFlag = None,
     miss_target: MissTargetFlag = None,
     miss_price: MissPriceFlag = None,
     lifetime: LifetimeFlag = None,
     delay_target: Annotated[
-        str | None, _option("DURATION", "Objective: the mean fetch delay of a request, Δ.")
+        str | None,
+        _option("DURATION", "Plan for this mean wait on the origin per request, such as 50ms."),
     ] = None,
     miss_cost: MissCostFlag = None,
     retention_law: RetentionLawFlag = None,
-    max_object_size: Annotated[str | None, _option("SIZE", "Store nothing larger.")] = None,
+    max_object_size: Annotated[
+        str | None, _option("SIZE", "Plan not to store objects larger than this.")
+    ] = None,
     printed_objective: Annotated[
-        bool, _option(None, "Minimise the objective as the paper prints it.", "--printed-objective")
+        bool,
+        _option(
+            None,
+            "Minimise the formula that the paper prints, which is not the true damage. The "
+            "true damage is still reported.",
+            "--printed-objective",
+        ),
     ] = False,
     solver: Annotated[
-        Literal["root", "cvxpy"], _option(None, "Search for the price, or call a convex solver.")
+        Literal["root", "cvxpy"],
+        _option(
+            "NAME",
+            "How to solve it: root searches for the price of a miss, and cvxpy calls a "
+            "convex solver.",
+        ),
     ] = "root",
     mdp_slots: Annotated[
-        int | None, _option("B", "Compare p·c eviction with the optimum in B slots.", min=1)
+        int | None,
+        _option(
+            "N",
+            "Also compare the paper's eviction rule with the best possible eviction, in a "
+            "cache of N objects.",
+            min=1,
+        ),
     ] = None,
-    out: Annotated[Path | None, _option("FILE", "Save the plan, for --plan FILE.")] = None,
+    out: Annotated[
+        Path | None, _option("FILE", "Save the plan, for the --plan flag of `serve` or `simulate`.")
+    ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Solve the DARE-Δ retention program: the least damage for an objective (--miss-target 0.2)."""
+    """Work out how long to retain each object, for the dare-delta policy.
+
+    Given how often each object is requested, it finds the retentions that meet an objective with
+    the least damage. It assumes steady traffic.
+    """
     from policies.plan import dump_plan, solve
 
     settings = CacheFlags(

@@ -9,6 +9,7 @@ from urllib.parse import SplitResult, urlsplit
 
 import typer
 
+from darecache.help import HelpPage
 from darecache.output import print_json, printable
 from flashemu.parsing.errors import InputError, cause_of
 
@@ -16,40 +17,57 @@ _DEFAULT_ADMIN = "127.0.0.1:9180"
 _TIMEOUT_S = 120
 _CONNECTIONS = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
 
+HELP = HelpPage(
+    example="--prefix /news/",
+)
+
 
 def purge(
     caches: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="ADMIN",
-            help=f"Admin listeners, parents before shards ({_DEFAULT_ADMIN}).",
-            show_default=False,
+            metavar="ADMIN...",
+            help="The admin address of each cache, with parents before their shards. Without "
+            f"any, it is {_DEFAULT_ADMIN}.",
         ),
     ] = None,
     url: Annotated[
-        list[str] | None, typer.Option("--url", metavar="URL", help="A URL, or a path on any host.")
+        list[str] | None,
+        typer.Option("--url", metavar="URL", help="Purge this URL, or this path on every host."),
     ] = None,
     prefix: Annotated[
-        list[str] | None, typer.Option(metavar="URL", help="Every URL that begins so.")
+        list[str] | None, typer.Option(metavar="URL", help="Purge every URL that begins with this.")
     ] = None,
     tag: Annotated[
-        list[str] | None, typer.Option("--tag", metavar="TAG", help="Every response with this tag.")
+        list[str] | None,
+        typer.Option("--tag", metavar="TAG", help="Purge every response that has this tag."),
     ] = None,
     host: Annotated[
-        str | None, typer.Option("--host", metavar="HOST", help="Purge --tag on this host alone.")
+        str | None, typer.Option("--host", metavar="HOST", help="Apply --tag to this host only.")
     ] = None,
     soft: Annotated[
-        bool, typer.Option("--soft", help="Mark as stale, so that a 304 can keep the body.")
+        bool,
+        typer.Option(
+            "--soft",
+            help="Mark responses as stale and keep them, so that the origin can confirm them "
+            "with a 304.",
+        ),
     ] = False,
     admin: Annotated[
-        list[str] | None, typer.Option(metavar="HOST:PORT", help="The same as an ADMIN.")
+        list[str] | None,
+        typer.Option(metavar="HOST:PORT", help="Another way to give an ADMIN address."),
     ] = None,
     admin_token: Annotated[
-        str | None, typer.Option(metavar="TOKEN", help="Safer in DARECACHE_ADMIN_TOKEN.")
+        str | None,
+        typer.Option(
+            metavar="TOKEN",
+            help="The caches' admin token. DARECACHE_ADMIN_TOKEN is safer, because other users "
+            "can see flags.",
+        ),
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
-    """Purge by URL, prefix or tag, on one running cache or many.
+    """Remove responses from running caches, by URL, prefix or tag.
 
     --url, --prefix and --tag may be repeated. It tries every cache, and exits 1 if any failed.
     """

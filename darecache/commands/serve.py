@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from darecache.flags.cache import CacheFlags
+from darecache.flags.cache import DAMAGE_HELP, ONLINE_POLICIES_HELP, WARM_UP_HELP, CacheFlags
 from darecache.flags.device import DeviceFlags
 from darecache.flags.serving import ServingFlags, Setup, configure, configure_again
+from darecache.help import HelpPage
 from darecache.output import print_json, printable
 from darecache.signals import stop_signals
 from darecache.systemd import notify
@@ -29,19 +30,52 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("darecache.service")
 
+HELP = HelpPage(
+    example="--origin https://example.com --capacity 10GiB",
+    first=(
+        "--origin",
+        "--listen",
+        "--capacity",
+        "--flash",
+        "--write-budget",
+        "--config",
+        "--check",
+    ),
+    texts={
+        "--policy": f"{ONLINE_POLICIES_HELP} [default: {PolicySettings.name}]",
+        "--capacity": "How many bytes of objects the cache holds. The image takes about twice "
+        "this on disk, and an existing image keeps its own capacity. [default: "
+        "512MiB]",
+        "--memory": "The size of the memory tier in front of flash, or 0 for none. Without "
+        "this, dare-auto gets an eighth of the capacity, up to 64MiB, and other "
+        "policies get none.",
+        "--damage": f"{DAMAGE_HELP} Without this, an existing image keeps its curve. A new one "
+        "gets quadratic with --miss-price or dare-delta, otherwise flat with "
+        "--write-budget, and otherwise the default. [default: nand]",
+        "--warm-up": f"{WARM_UP_HELP} [default: 1000]",
+    },
+)
+
 
 def serve(
     serving: ServingFlags,
     cache: CacheFlags,
     device: DeviceFlags,
     check: Annotated[
-        bool, typer.Option("--check", help="Check the configuration and exit.")
+        bool,
+        typer.Option(
+            "--check", help="Check the configuration and exit, without starting the cache."
+        ),
     ] = False,
     json: Annotated[
         bool, typer.Option("--json", help="Once listening, print the addresses as one JSON object.")
     ] = False,
 ) -> None:
-    """Run the caching proxy."""
+    """Run the cache in front of a site.
+
+    Only --origin is needed. With no objective (--miss-target, --miss-price or --lifetime) and no
+    --write-budget, it aims to miss no more often than LRU while writing far less.
+    """
     # Log rotation sends this. The access log follows a rotation without being told.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     # A reload this early has nothing to add, since the configuration is still to be read.

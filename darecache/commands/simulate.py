@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from darecache.flags.cache import CacheFlags
+from darecache.flags.cache import SIMULATED_MISS_COST_HELP, CacheFlags
 from darecache.flags.device import DeviceFlags
 from darecache.flags.workload import WorkloadFlags
+from darecache.help import HelpPage
 from darecache.output import JsonFlag, note, print_json, print_table, progress_bar
 from flashemu.device import Device, DeviceStats
 from flashemu.disk.budget import WriteBudget
@@ -41,6 +42,23 @@ _ONLY_IN_JSON = (
     "max_wear_cycles",
 )
 
+HELP = HelpPage(
+    example="--trace access.log --capacity 1GiB --damage flat",
+    first=(
+        "--trace",
+        "--capacity",
+        "--policy",
+        "--damage",
+        "--memory",
+        "--miss-target",
+        "--write-budget",
+        "--device",
+    ),
+    texts={
+        "--miss-cost": SIMULATED_MISS_COST_HELP,
+    },
+)
+
 
 class DeviceKind(StrEnum):
     IDEAL = "ideal"
@@ -52,24 +70,44 @@ def simulate(
     cache: CacheFlags,
     nand: DeviceFlags,
     device: Annotated[
-        DeviceKind, typer.Option(help="Whole objects, or pages, blocks and cleaning.")
+        DeviceKind,
+        typer.Option(
+            help="The device to simulate: ideal stores whole objects, and nand has pages, erase "
+            "blocks and garbage collection. nand needs a --capacity.",
+            metavar="KIND",
+        ),
     ] = DeviceKind.IDEAL,
     bypass: Annotated[
-        bool, typer.Option("--bypass", help="fif, dare, dare-exact, lru: may skip a write.")
+        bool,
+        typer.Option(
+            "--bypass",
+            help="Let fif, dare, dare-exact or lru skip a write, as the paper's starred "
+            "policies do.",
+        ),
     ] = False,
     charge_residence: Annotated[
         bool,
         typer.Option(
             "--charge-residence",
-            help="Classic policies: retain each write for just its time in the cache.",
+            help="Charge each write of a conventional policy only for the time that it stayed "
+            "in the cache, which takes hindsight.",
         ),
     ] = False,
     write_log: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save request,key,size,retention as CSV.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Save every write as CSV, with the columns request, key, size and retention.",
+        ),
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Run a workload through one policy, on a virtual clock."""
+    """Run traffic through one policy on a virtual clock, and count misses and wear.
+
+    Its defaults are the paper's model, and differ from those of `serve`: the capacity is unlimited,
+    damage is quadratic, and there is no memory tier and no warm-up. The flags of the emulated flash
+    device need --device nand.
+    """
     settings = cache.settings(PolicySettings(seed=traffic.seed))
     if charge_residence and not supports(settings.name, Feature.ONLINE):
         raise InputError(f"--charge-residence applies to the classic policies, not {settings.name}")

@@ -36,7 +36,7 @@ def save_report(summary: Summary, source: str, notes: Sequence[str], path: Path)
         "Total damage against miss ratio; lower is better." + bound * bool(found.bound),
     )
     caption = "The same runs against byte miss ratio, with the baseline tuned for bytes."
-    hint = " To have the DARE policies save bytes in place of requests, give --miss-cost bytes."
+    hint = " To have the policies save bytes in place of requests, give --miss-cost bytes."
     page.plot(_damage_plot(found, by_bytes=True), caption + hint * (not found.by_bytes))
     page.heading("Gain over the tuned baseline")
     page.plot(

@@ -17,6 +17,10 @@ BOUND = "offline bound"
 HEADERS = ("policy", "miss", "byte miss", "written", "gain", "life", "to disk", "damage", "space")
 TERMINAL_COLUMNS = 6
 """The others are left to the report, so that the table fits 80 characters."""
+_TERMS = (
+    "A write's retention is how long the flash must keep it, and its damage is the wear that it "
+    "causes. LRU is the conventional policy, which evicts what was used longest ago."
+)
 FOR_OPERATORS = (
     "This comparison gives up hits to study wear. To choose a size and settings for a real site, "
     "run darecache advise on its logs."
@@ -97,7 +101,7 @@ class Summary:
 
     def explanations(self) -> list[str]:
         found = self.comparison
-        lines = [self._tuning_goal(), self._baseline()]
+        lines = [_TERMS, self._tuning_goal(), self._baseline()]
         if found.asked.memory_bytes:
             lines.append(
                 f"Every policy has a memory tier of {self.size(found.asked.memory_bytes)}. The "
@@ -105,16 +109,19 @@ class Summary:
             )
         short = [each.settings.name for each in found.tuned if not found.reaches_target(each)]
         if short:
-            lines.append(f"Shown at their nearest, as they did not reach it: {', '.join(short)}.")
+            names = ", ".join(short)
+            lines.append(f"These came this near to the target, but did not reach it: {names}.")
         if found.life_s(found.lead) < (found.asked.lifetime_s or 0):
             lines.append("Over this workload, warm-up included, the lifetime asked for is not met.")
         practice = '"lru, longest" is LRU at the longest retention, as caches run today.'
-        lines.append(practice + " The offline bound knows the future." * bool(found.bound))
+        bound = " The offline bound is the least damage possible if the future were known."
+        lines.append(practice + bound * bool(found.bound))
         lines += self._real_disk()
         device = f"a device of {self.size(max(found.device_bytes, found.asked.device_bytes or 0))}"
         lines.append(
-            f"Life is that of {device}, or as much as a row needs, under "
-            f"{found.asked.curve.spec} damage, at this traffic's pace and with no cleaning."
+            f"Life is how long {device} would last at this traffic's pace, under "
+            f"{found.asked.curve.spec} damage and with no garbage collection. A row that needs "
+            "more space gets a larger device."
         )
         if isinstance(found.asked.curve, Polynomial):
             lines.append(
@@ -183,7 +190,7 @@ class Summary:
         ]
 
     def _baseline(self) -> str:
-        gain = "Gain is the tuned baseline's damage at the row's own misses, over the row's."
+        gain = "A gain of 2x means half the tuned baseline's damage at the same miss ratio."
         if self.comparison.baseline is None:
             points = self.comparison.frontier.points
             reach = points[0].ratio(self.comparison.by_bytes) if points else 1.0

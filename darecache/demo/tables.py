@@ -48,7 +48,9 @@ def print_model(outcomes: Sequence[Outcome], curve: str) -> None:
     if math.isfinite(ratio):
         print(
             f"The fair rival, LRU tuned with hindsight to this miss ratio, did {ratio:.1f}× "
-            "DARE's damage.\nThe longest retention is today's practice. Cold misses are counted."
+            "darecache's damage.\nDamage is the wear of a write, which in this model grows with "
+            "its retention, the time\nfor which the flash must keep it. Ordinary caches use the "
+            "longest. Cold misses are counted."
         )
     if dare.bytes_written > longest.bytes_written:
         print("Short retentions cost more writes, and an ordinary SSD gains nothing from them.")

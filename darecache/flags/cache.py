@@ -14,7 +14,7 @@ from flashemu.disk.budget import WriteBudget, parse_write_budget
 from flashemu.parsing.textfile import read_text
 from flashemu.parsing.units import parse_duration, parse_size
 from policies.base import PolicyError
-from policies.registry import ONLINE_POLICIES, Feature, names_with, offline_names, supports
+from policies.registry import Feature, names_with, supports
 from policies.settings import MissCost, PolicySettings, RetentionLaw
 
 _NEEDS = {
@@ -30,48 +30,99 @@ _NEEDS = {
     "min_uses": Feature.FIXED_RETENTION,
 }
 _PLANNERS = ", ".join(names_with(Feature.PLAN))
+_CLASSICS = " and ".join(", ".join(names_with(Feature.FIXED_RETENTION)).rsplit(", ", 1))
+
+POLICY_SECTION = "The cache and its policy"
+ONLINE_POLICIES_HELP = (
+    "The policy decides what to store, and for how long. dare-auto learns that from "
+    "traffic, dare-delta is the research paper's policy for steady traffic, and "
+    f"{_CLASSICS} are conventional."
+)
+WARM_UP_HELP = (
+    "During the first N requests, while the policy has little to learn from, keep "
+    "every cacheable response for at least a minute."
+)
+SIMULATED_MISS_COST_HELP = "What to count misses in: requests or bytes. [default: requests]"
+DAMAGE_HELP = (
+    "The damage curve, which says how much a write wears the emulated flash for its "
+    "retention, the time that it must last. It is flat (an ordinary SSD), nand (from "
+    "published measurements), the paper's linear, quadratic or cubic, "
+    "poly:a1,a2,... or a CSV file."
+)
 
 
 def _option(metavar: str | None, help_text: str) -> Any:
-    return typer.Option(metavar=metavar, help=help_text, rich_help_panel="Cache")
+    return typer.Option(metavar=metavar, help=help_text, rich_help_panel=POLICY_SECTION)
 
 
 CapacityFlag = Annotated[
     str | None,
-    _option("SIZE", "Bytes of objects (512MiB); in simulation also a count, or unlimited."),
+    _option(
+        "SIZE",
+        "How many bytes of objects the cache holds, or with --unit-size how many "
+        "objects. [default: unlimited]",
+    ),
 ]
 DamageFlag = Annotated[
     str | None,
     _option(
         "CURVE",
-        "flat (an ordinary SSD), nand (measured), linear, quadratic, cubic, poly:a1,a2,… or a CSV. "
-        "Default: quadratic, but in serve nand, or flat with --write-budget.",
+        f"{DAMAGE_HELP} [default: quadratic]",
     ),
 ]
 WriteBudgetFlag = Annotated[
     str | None,
-    _option("SIZE/TIME", "The most that may be written to the real disk: 50GB/day, 600TB/5y."),
+    _option(
+        "SIZE/TIME", "The most that may be written to the real disk, such as 50GB/day or 600TB/5y."
+    ),
 ]
 MemoryFlag = Annotated[
     str | None,
     _option(
         "SIZE",
-        "A memory tier in front of flash; 0 is none. Default: none, but for dare-auto in serve "
-        "an eighth of the capacity, at most 64MiB.",
+        "The size of a memory tier in front of flash, or 0 for none. [default: 0]",
     ),
 ]
-MissTargetFlag = Annotated[float | None, _option("RATIO", "Objective: the long-run miss ratio.")]
+MissTargetFlag = Annotated[
+    float | None,
+    _option(
+        "RATIO",
+        "Aim for this miss ratio, such as 0.2, with the least wear. Give at most one of "
+        "--miss-target, --miss-price and --lifetime.",
+    ),
+]
 MissPriceFlag = Annotated[
-    float | None, _option("DAMAGE", "Objective: the damage that one miss is worth.")
+    float | None,
+    _option(
+        "DAMAGE",
+        "Accept this much damage to avoid one miss. `darecache compare` finds the price "
+        "for a miss ratio.",
+    ),
 ]
 LifetimeFlag = Annotated[
-    str | None, _option("DURATION", "Objective: how long the device must last (5y).")
+    str | None,
+    _option(
+        "DURATION",
+        "Get the most hits at a rate of wear that lets the device last this long, such "
+        "as 5y. The capacity must be finite.",
+    ),
 ]
 MissCostFlag = Annotated[
-    MissCost | None, _option(None, "What a miss costs: 1 (default), its size, or its fetch time.")
+    MissCost | None,
+    _option(
+        "UNIT",
+        "What to count misses in: requests, bytes or delay (the time spent fetching). "
+        "[default: requests]",
+    ),
 ]
 RetentionLawFlag = Annotated[
-    RetentionLaw | None, _option(None, f"{_PLANNERS}: draw retentions (default), or fix them.")
+    RetentionLaw | None,
+    _option(
+        "LAW",
+        f"Whether {_PLANNERS} draws each retention at random around the planned time "
+        "(exponential), or uses that time itself (fixed). A saved plan brings its own "
+        "law. [default: exponential]",
+    ),
 ]
 
 
@@ -85,8 +136,10 @@ class CacheFlags:
         str | None,
         _option(
             "NAME",
-            f"{', '.join(ONLINE_POLICIES)} (default: {PolicySettings.name}); "
-            f"in simulation also {', '.join(offline_names())}.",
+            f"{ONLINE_POLICIES_HELP} The offline policies know every future request: fif "
+            "evicts what is needed farthest in the future, dare also retains each object "
+            "only until its last use, and dare-exact finds the least damage at the fewest "
+            f"misses. [default: {PolicySettings.name}]",
         ),
     ] = None
     capacity: CapacityFlag = None
@@ -99,20 +152,38 @@ class CacheFlags:
     miss_cost: MissCostFlag = None
     warm_up: Annotated[
         int | None,
-        _option("REQUESTS", "Keep everything a minute for this long (serve: 1000, else 0)."),
+        _option("N", f"{WARM_UP_HELP} [default: 0]"),
     ] = None
     history: Annotated[
-        str | None, _option("SIZE", "Memory for what is remembered of past requests (64MiB).")
+        str | None,
+        _option(
+            "SIZE", "The memory that the policy may use to remember past requests. [default: 64MiB]"
+        ),
     ] = None
     retention_law: RetentionLawFlag = None
-    plan: Annotated[Path | None, _option("FILE", f"{_PLANNERS}: a plan saved by `plan`.")] = None
+    plan: Annotated[
+        Path | None,
+        _option(
+            "FILE", f"Follow a plan that `darecache plan --out` saved. This selects {_PLANNERS}."
+        ),
+    ] = None
     retention: Annotated[
-        str | None, _option("DURATION", "Classic policies: the retention (default: the longest).")
+        str | None,
+        _option(
+            "DURATION",
+            f"How long the flash must keep each write under {_CLASSICS}. Without this, it is "
+            "the longest that the device offers.",
+        ),
     ] = None
     min_uses: Annotated[
-        int | None, _option("N", "Classic policies: write from the Nth request on.")
+        int | None,
+        _option(
+            "N", f"Under {_CLASSICS}, store an object only from its Nth request on. [default: 1]"
+        ),
     ] = None
-    max_object_size: Annotated[str | None, _option("SIZE", "Store nothing larger.")] = None
+    max_object_size: Annotated[
+        str | None, _option("SIZE", "Do not store objects larger than this.")
+    ] = None
 
     def settings(self, defaults: PolicySettings) -> PolicySettings:
         """`defaults`, with every flag that was given laid over it."""

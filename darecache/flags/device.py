@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from darecache.flags.groups import parsed
+from darecache.help import DEVICE
 from flashemu.damage import DamageCurve
 from flashemu.disk.budget import WriteBudget
 from flashemu.parsing.errors import InputError
@@ -15,34 +16,68 @@ from flashemu.settings import Cleaning, NandSettings
 
 
 def _option(metavar: str | None, help_text: str) -> Any:
-    return typer.Option(metavar=metavar, help=help_text, rich_help_panel="Flash device")
+    return typer.Option(metavar=metavar, help=help_text, rich_help_panel=DEVICE)
 
 
 @dataclass(frozen=True)
 class DeviceFlags:
     page_size: Annotated[
-        str | None, _option("SIZE", "Bytes in a page (default: follows the capacity).")
+        str | None,
+        _option(
+            "SIZE", "The size of a flash page. Without this, it is chosen to suit the capacity."
+        ),
     ] = None
     pages_per_block: Annotated[
-        int | None, _option("N", "Pages in an erase block (default: follows the capacity).")
+        int | None,
+        _option(
+            "N", "The pages in an erase block. Without this, it is chosen to suit the capacity."
+        ),
     ] = None
     over_provisioning: Annotated[
-        str | None, _option("SHARE", "Physical space beyond the capacity (default: 0.5, or 50%).")
+        str | None,
+        _option(
+            "SHARE",
+            "Spare flash beyond the capacity, as a share of it, such as 0.28 or 28%. "
+            "[default: 0.5]",
+        ),
     ] = None
     metadata_space: Annotated[
-        str | None, _option("SHARE", "Room for response headers beside each block (0.375).")
+        str | None,
+        _option(
+            "SHARE",
+            "Room for response headers beside each block, as a share of the block. Without "
+            "this, it is 0.375, or 0.5 for a capacity under 32MiB.",
+        ),
     ] = None
     cleaning: Annotated[
-        Cleaning | None, _option(None, "Which block to clean next (cost-benefit).")
+        Cleaning | None,
+        _option(
+            "RULE",
+            "Which block garbage collection cleans next: the emptiest (greedy), the oldest "
+            "(fifo), or by both (cost-benefit). [default: cost-benefit]",
+        ),
     ] = None
     retention_levels: Annotated[
-        str | None, _option("LIST", "The only retentions on offer, as 1h,1d,30d (default: any).")
+        str | None,
+        _option(
+            "LIST", "Let the device offer only these retentions, such as 1h,1d,30d. [default: any]"
+        ),
     ] = None
     endurance: Annotated[
-        float | None, _option("CYCLES", "Wear at which a block retires (default: the curve's).")
+        float | None,
+        _option(
+            "CYCLES",
+            "How many writes at the longest retention wear a block out. Without this, the "
+            "damage curve's rating is used.",
+        ),
     ] = None
     latencies: Annotated[
-        str | None, _option("LIST", "Page read, page program, block erase (50us,600us,3ms).")
+        str | None,
+        _option(
+            "LIST",
+            "The times to read a page, write a page and erase a block. They are counted, and "
+            "never waited for. [default: 50us,600us,3ms]",
+        ),
     ] = None
 
     def given(self) -> list[str]:

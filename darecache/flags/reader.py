@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from darecache.flags.groups import parsed
+from darecache.help import READING
 from darecache.output import note
 from darecache.progress import progress
 from flashemu.parsing.errors import InputError
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def _reader_option(metavar: str | None, help_text: str, *name: str) -> Any:
-    return typer.Option(*name, metavar=metavar, help=help_text, rich_help_panel="Reading a trace")
+    return typer.Option(*name, metavar=metavar, help=help_text, rich_help_panel=READING)
 
 
 @dataclass(frozen=True)
@@ -37,27 +38,49 @@ class ReaderFlags:
         str | None,
         _reader_option(
             "FORMAT",
-            f"{', '.join(TraceFormat)}, or an nginx log_format or Apache LogFormat string "
-            "(default: detected).",
+            f"The format, if it is not detected: {', '.join(TraceFormat)}, or an nginx "
+            "log_format or Apache LogFormat string.",
             "--format",
             "--log-format",
         ),
     ] = None
     columns: Annotated[
-        str | None, _reader_option("LIST", "Columns by title or position: time=ts,key=url,size=3.")
+        str | None,
+        _reader_option(
+            "LIST", "Which columns to read, by title or position, such as time=ts,key=url,size=3."
+        ),
     ] = None
     encoding: Annotated[
-        str | None, _reader_option("NAME", "Text encoding (default: Unicode, or Windows-1252).")
+        str | None,
+        _reader_option(
+            "NAME", "The text encoding. Without this, Unicode is tried first and then Windows-1252."
+        ),
     ] = None
     time_unit: Annotated[
-        TimeUnit | None, _reader_option(None, "Unit of numeric times (default: detected).")
+        TimeUnit | None,
+        _reader_option(
+            "UNIT", f"The unit of numeric times, if it is not detected: {', '.join(TimeUnit)}."
+        ),
     ] = None
-    date_order: Annotated[DateOrder | None, _reader_option(None, "How to read 01/02/2024.")] = None
+    date_order: Annotated[
+        DateOrder | None,
+        _reader_option(
+            "ORDER",
+            "The order of day, month and year in a date such as 01/02/2024: "
+            f"{', '.join(DateOrder)}.",
+        ),
+    ] = None
     keep_status: Annotated[
-        str | None, _reader_option("LIST", "Keep 304 or 206 too, for objects of known size.")
+        str | None,
+        _reader_option(
+            "LIST", "Also count responses with status 304 or 206, where the object's size is known."
+        ),
     ] = None
     drop_query: Annotated[
-        bool, _reader_option(None, "URLs that differ only after ? are one object.", "--drop-query")
+        bool,
+        _reader_option(
+            None, "Treat URLs that differ only in their query as one object.", "--drop-query"
+        ),
     ] = False
 
     def read(self, paths: Sequence[Path], most_requests: int | None = None) -> "TraceFile":

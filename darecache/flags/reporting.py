@@ -10,7 +10,11 @@ from flashemu.parsing.errors import InputError
 
 ReportFlag = Annotated[Path, typer.Option(metavar="FILE", help="Where to write the HTML report.")]
 OriginFlag = Annotated[
-    str, typer.Option(metavar="URL", help="The origin to name in the serve command.")
+    str,
+    typer.Option(
+        metavar="URL",
+        help="The origin to name in the `serve` command that is printed. It is not contacted.",
+    ),
 ]
 
 

@@ -23,48 +23,94 @@ if TYPE_CHECKING:
     from proxy.config.merge import Configuration
     from proxy.service.settings import ServiceSettings
 
+_SECTION = "HTTP and administration"
 _OBJECTIVES = ("miss_target", "miss_price", "lifetime")
 
 
 def _option(metavar: str, help_text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=help_text)
+    return typer.Option(*names, metavar=metavar, help=help_text, rich_help_panel=_SECTION)
 
 
 @dataclass(frozen=True)
 class ServingFlags:
     origin: Annotated[
-        list[str] | None, _option("URL", "The site to cache. Repeat it for failover, in order.")
+        list[str] | None,
+        _option(
+            "URL", "The site to cache. Repeat this to name fallbacks, which are tried in order."
+        ),
     ] = None
     listen: Annotated[
-        str | None, _option("HOST:PORT", "For clients (127.0.0.1:8080); port 0 picks a free one.")
+        str | None,
+        _option(
+            "HOST:PORT",
+            "Where clients connect. Port 0 picks a free port. [default: 127.0.0.1:8080]",
+        ),
     ] = None
     admin: Annotated[
-        str | None, _option("HOST:PORT", "For metrics, status and purge (127.0.0.1:9180).")
+        str | None,
+        _option(
+            "HOST:PORT",
+            "Where metrics, the status page and purging are served. [default: 127.0.0.1:9180]",
+        ),
     ] = None
     flash: Annotated[
-        Path | None, _option("FILE", "The flash image (default: under ~/.cache/darecache).")
+        Path | None,
+        _option(
+            "FILE",
+            "The image file that holds the cache. Without this, it is kept under "
+            "~/.cache/darecache.",
+        ),
     ] = None
     default_lifetime: Annotated[
-        str | None, _option("DURATION", "Freshness of responses that state none.")
+        str | None,
+        _option(
+            "DURATION", "How long a response stays fresh if the origin does not say. [default: 0]"
+        ),
     ] = None
     preserve_host: Annotated[
-        bool | None, typer.Option(help="Send the client's Host to --origin, not the origin's own.")
+        bool | None,
+        typer.Option(
+            rich_help_panel=_SECTION,
+            help="Send the client's Host header to --origin. Otherwise the origin gets its own "
+            "name.",
+        ),
     ] = None
     slice_size: Annotated[
         str | None,
-        _option("SIZE", "Cut large objects into slices of this size (1MiB); 0 for none."),
+        _option(
+            "SIZE",
+            "Fetch and store large objects in slices of this size, or whole if it is 0. "
+            "[default: 1MiB]",
+        ),
     ] = None
     access_log: Annotated[
-        Path | None, _option("FILE", "Append a line a request, which `compare` can read.")
+        Path | None,
+        _option("FILE", "Log each request to this file, which `advise` and `compare` can read."),
     ] = None
     admin_token: Annotated[
-        str | None, _option("TOKEN", "Required for purge. Safer in DARECACHE_ADMIN_TOKEN.")
+        str | None,
+        _option(
+            "TOKEN",
+            "The token that a purge or a reload must present. DARECACHE_ADMIN_TOKEN is "
+            "safer, because other users can see flags.",
+        ),
     ] = None
     config: Annotated[
-        Path | None, _option("FILE", "A TOML file. DARECACHE_* variables win over it, then flags.")
+        Path | None,
+        _option(
+            "FILE",
+            "Read settings from this TOML file. DARECACHE_* variables override the file, and "
+            "flags override both.",
+        ),
     ] = None
     assignments: Annotated[
-        list[str] | None, _option("KEY=VALUE", "Any key of the file: timeouts.drain=30s.", "--set")
+        list[str] | None,
+        _option(
+            "KEY=VALUE",
+            "Set a key of the configuration file, such as timeouts.drain=30s. This may be "
+            "repeated.",
+            "--set",
+        ),
     ] = None
 
 

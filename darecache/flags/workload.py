@@ -27,7 +27,7 @@ _GENERATOR_FLAGS = ("zipf", "objects", "size_law", "pattern", "period")
 
 def _option(metavar: str | None, help_text: str, *name: str, **limits: Any) -> Any:
     return typer.Option(
-        *name, metavar=metavar, help=help_text, rich_help_panel="Workload", **limits
+        *name, metavar=metavar, help=help_text, rich_help_panel="The traffic", **limits
     )
 
 
@@ -35,37 +35,88 @@ def _option(metavar: str | None, help_text: str, *name: str, **limits: Any) -> A
 class WorkloadFlags(ReaderFlags):
     trace: Annotated[
         list[Path] | None,
-        _option("FILE...", "Logs or traces: files, globs, folders or archives; - for a pipe."),
+        _option(
+            "FILE...",
+            "Take requests from these logs or traces: files, globs, folders, archives, or - "
+            "for standard input. Without this, traffic is generated.",
+        ),
     ] = None
     zipf: Annotated[
-        float | None, _option("A", "Object m is requested 1/m^A times a second (0.85).")
+        float | None,
+        _option(
+            "A",
+            "How skewed generated traffic is. The mth most popular object is requested 1/m^A "
+            "times a second. [default: 0.85]",
+        ),
     ] = None
     objects: Annotated[
-        int | None, _option("M", "Objects to generate (1000).", min=1, max=MOST_OBJECTS)
+        int | None,
+        _option("M", "How many objects to generate. [default: 1000]", min=1, max=MOST_OBJECTS),
     ] = None
     requests: Annotated[
-        int | None, _option("N", "Requests to generate (100000), or to take from a trace.", min=1)
+        int | None,
+        _option(
+            "N",
+            "How many requests to generate. With --trace, all are read unless this is given. "
+            "[default: 100000]",
+            min=1,
+        ),
     ] = None
-    seed: Annotated[int, _option("S", "Seed for all randomness.", min=0)] = 0
-    rate: Annotated[float | None, _option("R", "Rescale to R requests a second in all.")] = None
+    seed: Annotated[int, _option("S", "The seed for everything random.", min=0)] = 0
+    rate: Annotated[
+        float | None,
+        _option("R", "Speed the traffic up or slow it down to R requests a second in all."),
+    ] = None
     object_size: Annotated[
-        str | None, _option("SIZE", "Mean size of generated objects (4KiB), or of sizeless ids.")
+        str | None,
+        _option(
+            "SIZE",
+            "The mean size of generated objects, or the size of each object in a trace that "
+            "has no sizes. --pattern viewing uses 64MiB unless this is given. [default: "
+            "4KiB]",
+        ),
     ] = None
-    size_law: Annotated[SizeLaw | None, _option(None, "How generated sizes vary (fixed).")] = None
+    size_law: Annotated[
+        SizeLaw | None,
+        _option(
+            "LAW", f"How generated sizes are distributed: {', '.join(SizeLaw)}. [default: fixed]"
+        ),
+    ] = None
     unit_size: Annotated[
-        bool, _option(None, "Every object has size 1, and capacity counts objects.", "--unit-size")
+        bool, _option(None, "Give every object size 1, so that sizes count objects.", "--unit-size")
     ] = False
     pattern: Annotated[
-        Pattern | None, _option(None, "How popularity changes (steady), or viewers of video.")
+        Pattern | None,
+        _option(
+            "NAME",
+            "The kind of traffic to generate: steady, bursty (objects appear and fade), "
+            "shifting (popularity is reshuffled) or viewing (people watch parts of videos). "
+            "[default: steady]",
+        ),
     ] = None
     period: Annotated[
-        str | None, _option("DURATION", "bursty: an object's mean life. shifting: between shifts.")
+        str | None,
+        _option(
+            "DURATION",
+            "An object's mean life under --pattern bursty, or the time between reshuffles "
+            "under shifting. Without this, it is a hundredth of the run for bursty and a "
+            "tenth for shifting.",
+        ),
     ] = None
     slice_size: Annotated[
-        str | None, _option("SIZE", "Cut large objects into slices, as serve does at 1MiB.")
+        str | None,
+        _option(
+            "SIZE",
+            "Cut large objects into slices of this size, as `serve` does. Without this they "
+            "stay whole, except that --pattern viewing uses 1MiB.",
+        ),
     ] = None
     save_trace: Annotated[
-        Path | None, _option("FILE", "Also save the workload as CSV (.gz, .bz2, .xz, .zst).")
+        Path | None,
+        _option(
+            "FILE",
+            "Also save the traffic as CSV, compressed if the name ends in .gz, .bz2, .xz or .zst.",
+        ),
     ] = None
 
     @property

@@ -11,6 +11,7 @@ from darecache.paper import figures
 from darecache.paper.claims import Claim, figure
 from darecache.paper.closed_form import TRADE_OFF_ALPHA, LargeCache
 from darecache.paper.studies import Estimate, Point, Results, Study
+from darecache.paper.terms import TERMS
 from darecache.paper.trials import RIVAL_RETENTION_REACH, STARRED
 from darecache.report import Page, save_plot, write_csv
 
@@ -58,6 +59,8 @@ def publish(results: Results, claims: list[Claim], directory: Path) -> None:
         f"{design.seed}, with 95% confidence intervals. Files have size 1, a miss costs 1, caches "
         "start empty, and damage is quadratic unless stated."
     )
+    page.heading("Terms")
+    page.bullets(TERMS)
     page.heading("The claims")
     page.table(
         ("Claim", "Measured", "Reproduced"),
@@ -68,7 +71,7 @@ def publish(results: Results, claims: list[Claim], directory: Path) -> None:
         "The simulated verdicts rest on choices that the paper leaves open, stated with each "
         "figure. Two matter most: how a file that is never evicted is charged (figures 1 and 5), "
         "and that DARE-Δ pays for each retention that it draws (figure 3). darecache's "
-        "docs/paper.md measures the other readings."
+        "docs/research/paper.md measures the other readings."
     )
     _offline(page, results)
     _trade_offs(page, results)
@@ -153,7 +156,8 @@ def _starred(page: _Report, results: Results) -> None:
 def _theorems(page: _Report, results: Results) -> None:
     page.heading("The theorems against exact optima")
     page.paragraph(
-        "Theorem 1 is checked by integer programming, and theorem 2 by solving the eviction MDP. "
+        "Theorem 1 is checked by integer programming, and theorem 2 by solving eviction "
+        "exactly, as a Markov decision process. "
         "The excess is how much more the paper's policy pays than the optimum."
     )
     page.table(
