@@ -111,7 +111,8 @@ class Controller:
         device anything longer would wear out the emulated flash, and spare the real disk nothing.
         """
         window = self.state.window
-        if self.ladder is self._ladders[0] or not window.real[WRITTEN]:
+        # A quick first fill says nothing of the pace to come, and ten capacities cost little wear.
+        if self.ladder is self._ladders[0] or window.real[WRITTEN] <= 10 * capacity_bytes:
             return math.inf
         turnover_s = capacity_bytes * window.elapsed_s / float(window.real[WRITTEN])
         return max(100 * turnover_s, _WEEK_S)

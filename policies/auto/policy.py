@@ -398,9 +398,7 @@ class DareAuto(Policy):
         if self._filling:
             # About as long as LRU keeps an object that is not requested again.
             least_s = max(least_s, 2 * (len(space) + 1) / traffic.rate_per_s)
-        self._longest_s = math.inf
-        if self._unfilled_bytes <= 0 or not self._filling:
-            self._longest_s = control.longest_worthwhile_s(space.capacity_bytes)
+        self._longest_s = control.longest_worthwhile_s(space.capacity_bytes)
         ahead_s = look_ahead_s(len(space), traffic)
         terms = Terms(control.state.price, traffic.span_s, least_s, space.rent, ahead_s)
         self._rule = Rule(control.ladder, self._hits, terms)

@@ -39,7 +39,8 @@ def test_nothing_is_rewritten_for_want_of_retention(curve):
 
 def test_a_busy_cache_does_not_wear_out_the_emulated_flash_with_retention_that_it_never_uses():
     cache = Cache(capacity_bytes=100, curve=NAMED_CURVES["nand"])
-    cache.second_half(zipf(10_000, rate_per_s=100))
+    steps = np.arange(16_000)
+    cache.second_half(trace_of(steps / 100, steps // 4))
     assert {retention_s for *_, retention_s in cache.writes} == {7 * 86_400}
 
 
