@@ -9,6 +9,17 @@ from proxy.net.buffers import SMALL_PIECE_BYTES, Buffers
 _OnEnd = Callable[[Exception | None], None]
 
 
+def _unraised(error: Exception) -> Exception:
+    """A copy with no traceback, which would tie the pipe and its reader's frames into a cycle.
+
+    A cycle is never freed once the garbage collector has frozen a part of it.
+    """
+    copy = type(error).__new__(type(error))
+    copy.args = error.args
+    vars(copy).update(vars(error))
+    return copy
+
+
 class BodyPipe:
     """Tells its source to hold off while too much lies unread. That is charged to `buffers`."""
 
@@ -61,7 +72,7 @@ class BodyPipe:
 
     def fail(self, error: Exception) -> None:
         if not self.ended and self._error is None:
-            self._error = error
+            self._error = _unraised(error)
             self.full = False
             self._wake()
             self._report_end()
@@ -132,7 +143,7 @@ class BodyPipe:
 
     async def _wait(self) -> None:
         if self._error is not None:
-            raise self._error
+            raise _unraised(self._error)
         self._waiter = asyncio.get_running_loop().create_future()
         await self._waiter
 

@@ -132,6 +132,8 @@ class Pool:
                 response = await answer
             except BaseException as error:
                 self._give_up(connection, answer)
+                # It holds the error, whose traceback holds this frame.
+                answer = None
                 if may_retry and isinstance(error, UnansweredError):
                     may_reuse = False
                     continue
@@ -242,6 +244,8 @@ class Pool:
         except OSError as error:
             if error.errno in _OUR_OWN_SHORTAGES:
                 raise NoCapacityError(LocalAnswer.OUT_OF_FILES, _OUT_OF_FILES) from error
+            # Its traceback is a cycle through the event loop's frames.
+            error.__traceback__ = None
             raise UnreachedError(OriginFault.CONNECT, "it cannot be reached") from error
         return connection
 
