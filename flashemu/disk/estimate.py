@@ -2,7 +2,7 @@
 
 An image is synced in rounds. In each, the disk gets the objects with their headers, again the page
 at the end of each block that they are appended to, and every page of the mapping table that
-changed. docs/real-disk.md sets this estimate beside the kernel's count.
+changed. docs/research/real-disk.md sets this estimate beside the kernel's count.
 """
 
 import math

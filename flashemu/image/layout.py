@@ -1,4 +1,4 @@
-"""The image format, version 1, as docs/image-format.md describes it. No I/O here."""
+"""The image format, version 1, as docs/internals/formats.md describes it. No I/O here."""
 
 import dataclasses
 import json

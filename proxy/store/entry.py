@@ -1,4 +1,4 @@
-"""A stored response, and its form in the device's metadata. docs/http.md gives the layout."""
+"""A stored response, and its form in the device's metadata (see docs/internals/formats.md)."""
 
 import math
 import struct

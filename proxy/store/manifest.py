@@ -69,7 +69,7 @@ class Manifest:
         return b"slice://-/%b/%d" % (self._generation.hex().encode(), number)
 
     def record(self, meta: bytes) -> bytes:
-        """docs/http.md gives the layout."""
+        """docs/internals/formats.md gives the layout."""
         fields = (self.entry.key, self.slicing.slice_bytes, self._generation)
         return _RECORD.pack(_MAGIC, _RECORD_VERSION, *fields) + meta
 
