@@ -1,4 +1,4 @@
-"""Holds what the device writes to docs/internals/formats.md, using none of the device's own layout."""
+"""Holds what the device writes to docs/internals/formats.md, without the device's own layout."""
 
 import json
 import struct
