@@ -48,7 +48,7 @@ async def test_released_metrics_stay_and_all_are_in_the_manual(cache):
     own = {name for name in names if not name.startswith("darecache_process_")}
     assert all(name.startswith("darecache_") for name in names)
     assert own == set((ROOT / "tests/proxy/admin/fixtures/metric-names.txt").read_text().split())
-    manual = (ROOT / "docs/monitoring.md").read_text()
+    manual = (ROOT / "docs/reference/metrics.md").read_text()
     assert [name for name in own if f"`{name.removeprefix('darecache_')}" not in manual] == []
 
 

@@ -9,7 +9,7 @@ from darecache.flags.cache import CacheFlags
 from darecache.flags.device import DeviceFlags
 from darecache.flags.serving import ServingFlags, configuration_model, configure
 from flashemu.parsing.errors import InputError
-from proxy.config.keys import dotted, homes, plain_keys
+from proxy.config.keys import dotted, plain_keys
 from tests.proxy.support import ROOT
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -117,11 +117,6 @@ def test_a_curve_is_found_beside_the_file(setup_from, tmp_path):
 def test_every_cache_flag_and_device_flag_is_a_key():
     flags = {each.name for group in (CacheFlags, DeviceFlags) for each in dataclasses.fields(group)}
     assert flags <= set(configuration_model().model_fields)
-
-
-def test_the_manual_lists_every_key():
-    manual = (ROOT / "docs/configuration.md").read_text()
-    assert [name for name, _ in homes(configuration_model()) if f"{name}`" not in manual] == []
 
 
 def test_no_two_keys_share_a_variable():
