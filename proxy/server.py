@@ -84,6 +84,7 @@ class CacheServer:
         on_access: Callable[[Access], None] | None = None,
         purge_journal: Path | None = None,
         look_up: LookUp = system_look_up,
+        spend: Callable[[int], bool] = lambda _: True,
     ) -> None:
         self._settings = settings
         tls = tls_context(settings.tls) if settings.tls else None
@@ -97,7 +98,7 @@ class CacheServer:
         buffers = Buffers(settings.limits, counters)
         router = Router(PoolParts(settings, counters, buffers, look_up), identity, steady)
         storing = _storing_rules(settings)
-        journal = PurgeJournal(purge_journal) if purge_journal else None
+        journal = PurgeJournal(purge_journal, spend) if purge_journal else None
         eligibility = Eligibility(settings, steady)
         memory = MemoryBudget(settings.limits.fetch_memory)
         self._name, self._recorder = identity.name, recorder

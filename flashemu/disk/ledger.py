@@ -2,12 +2,14 @@
 
     limit = budget accrued since the account was opened + one capacity
 
-Some writes cannot be refused: the table must forget what is removed, and a start or a stop saves a
-checkpoint. So spending stops in steps, each a *margin* above the next. A margin is enough to
-rewrite the whole table once and to restart some twenty times.
+A purge cannot be refused, and a run that wrote must save a checkpoint. So spending stops in steps,
+each a *margin* above the next. A margin is enough to rewrite the whole table once, and for some
+sixty checkpoints.
 
-    under two margins left   no new object is admitted
-    under one margin left    writes under way and cleaning stop; removals wait in memory
+    under two margins left   no new object is admitted; removals wait in memory until a purge;
+                             a start and a stop write nothing
+    under one margin left    writes under way and cleaning stop; a purge blanks whole pages of the
+                             table, so that each is written at most once more
 """
 
 import math

@@ -7,6 +7,8 @@ once, and one that is written again after a sync goes again.
 import mmap
 
 PAGE_BYTES = mmap.PAGESIZE
+NEW_FILE_BYTES = 2 * PAGE_BYTES
+"""Its inode and its directory entry."""
 
 SYNC_INTERVAL_S = 25.0
 """How long a page stays dirty. Linux would write it back unasked, and uncounted, after 30 s."""

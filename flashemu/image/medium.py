@@ -12,7 +12,7 @@ import dataclasses
 import os
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -67,6 +67,9 @@ class Medium:
         self._sequence = self.saved.checkpoint.sequence
         self._free_entries = FreeEntries(np.zeros(0, np.bool_))
         self._uncleared: list[int] = []
+        self._expired: list[int] = []
+        """Entries that mislead nobody, and so need clearing only before the next write."""
+        self._blank_pages: set[int] = set()
         self._syncing: threading.Thread | None = None
 
     @property
@@ -81,17 +84,30 @@ class Medium:
     def table_bytes(self) -> int:
         return whole_pages(self._free_entries.table_entries * layout.ENTRY_BYTES)
 
-    def recover(self, now_s: float) -> Table:
-        """Read the table, and clear whatever in it is expired, damaged or left over."""
+    @property
+    def uncleared_bytes(self) -> int:
+        """The most that it costs to clear the removed entries that have not expired."""
+        return min(len(self._uncleared) * PAGE_BYTES, self.table_bytes)
+
+    def recover(self, now_s: float, is_spent: Callable[[], bool]) -> Table:
+        """Read the table, and clear whatever in it is expired, damaged or left over.
+
+        What is expired waits if the write budget `is_spent`, which depends on the table's size.
+        """
         # Another reader of the file may have left large pages in the page cache.
         advise(self._descriptor, "DONTNEED", 0, self.slots_at)
         advise(self._descriptor, "DONTNEED", self._table_at)
         table = read_table(self._descriptor, self.spec, now_s)
-        stale = np.flatnonzero(table.occupied & ~table.live)
+        self._free_entries, kept = FreeEntries(table.live), table.live
+        if is_spent():
+            expired = table.occupied & (table.entries["deadline_s"] <= now_s)
+            expired[table.damaged] = False
+            self._expired, kept = np.flatnonzero(expired).tolist(), kept | expired
+            self._free_entries = FreeEntries(kept)
+        stale = np.flatnonzero(table.occupied & ~kept)
         table.entries[stale] = 0
         for start in (np.unique(stale // _CLEARED_TOGETHER) * _CLEARED_TOGETHER).tolist():
             self._write_entries(start, table.entries[start : start + _CLEARED_TOGETHER].tobytes())
-        self._free_entries = FreeEntries(table.live)
         return table
 
     def read(self, extent: Extent) -> tuple[bytes, bytes] | None:
@@ -107,7 +123,7 @@ class Medium:
     def program(self, block: int, position: int, meta: bytes, body: bytes | memoryview) -> int:
         """Write an extent's bytes, and return their checksum."""
         # The bytes of a removed object may be overwritten only when no entry leads to them.
-        if self._uncleared:
+        if self._uncleared or self._expired:
             self.clear_removed()
         slot_at = self.slots_at + block * self._slot_bytes
         if not position and not self.dirty.includes(slot_at + self._slot_bytes // 2):
@@ -135,13 +151,14 @@ class Medium:
     def map(self, entry: int, record: bytes) -> None:
         # While an old entry cannot be cleared, a new one for its key could later be trimmed and
         # leave the old one standing.
-        if self._uncleared:
+        if self._uncleared or self._expired:
             self.clear_removed()
+        self._blank_pages.discard(entry // _CLEARED_TOGETHER)
         self._write_entries(entry, record)
 
-    def unmap_later(self, entry: int) -> None:
-        """Leave the entry in the image until the next write, checkpoint or `clear_removed`."""
-        self._uncleared.append(entry)
+    def unmap_later(self, entry: int, is_expired: bool) -> None:
+        """Leave the entry in the image until the next write or `clear_removed`."""
+        (self._expired if is_expired else self._uncleared).append(entry)
 
     def unmap(self, entry: int) -> None:
         """Never fails: if the host refuses, every later write and checkpoint tries again."""
@@ -156,7 +173,6 @@ class Medium:
     def checkpoint(
         self, blocks: Iterable[tuple[int, BlockRecord]], totals: Totals, closed: bool = False
     ) -> None:
-        self.clear_removed()
         for block, record in blocks:
             at = layout.BLOCK_RECORDS_AT + block * layout.BLOCK_RECORD_BYTES
             self._write(layout.encode_block_record(record), at)
@@ -236,9 +252,22 @@ class Medium:
             return False
         return True
 
-    def clear_removed(self) -> None:
+    def clear_removed(self, expired_too: bool = True) -> None:
+        for entries in (self._uncleared, self._expired if expired_too else []):
+            while entries:
+                self._write_entries(entries[-1], layout.EMPTY_ENTRY)
+                self._free_entries.release(entries.pop())
+
+    def blank_removed(self) -> None:
+        """Clear each removed entry's whole page, so that no later removal writes that page again.
+
+        The page's other objects can still be read, but the next opening will not find them.
+        """
         while self._uncleared:
-            self._write_entries(self._uncleared[-1], layout.EMPTY_ENTRY)
+            page = self._uncleared[-1] // _CLEARED_TOGETHER
+            if page not in self._blank_pages:
+                self._write_entries(page * _CLEARED_TOGETHER, bytes(PAGE_BYTES))
+                self._blank_pages.add(page)
             self._free_entries.release(self._uncleared.pop())
 
     def _write_entries(self, first: int, data: bytes) -> None:

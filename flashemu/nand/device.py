@@ -100,7 +100,8 @@ class NandDevice:
         if medium:
             try:
                 translation.recover(medium, self._totals.clock_s)
-                medium.checkpoint(self._blocks.unsaved(), self._totals)
+                if not self._housekeeping.is_read_only():
+                    medium.checkpoint(self._blocks.unsaved(), self._totals)
             except BaseException:
                 medium.close()
                 raise
@@ -337,7 +338,8 @@ class NandDevice:
         for staged in list(self._staged.values()):
             staged.abort()
         self._housekeeping.wear_rate.update()
-        self._housekeeping.save(closed=True)
+        if not self._housekeeping.is_read_only():
+            self._housekeeping.save(closed=True)
         self._medium.close()
 
     def _advance(self, now_s: float) -> float:

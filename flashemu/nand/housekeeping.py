@@ -56,7 +56,10 @@ class Housekeeping:
         if medium := self._translation.medium:
             # The medium counts a failure, and tries again with its next write.
             with suppress(OSError):
-                medium.clear_removed()
+                if self._translation.affords(medium.uncleared_bytes):
+                    medium.clear_removed(expired_too=not self._translation.is_spent())
+                else:
+                    medium.blank_removed()
             if medium.unsynced:
                 self._sync_at_s = min(self._sync_at_s, self._synced_s + _URGENT_SYNC_INTERVAL_S)
 
@@ -69,12 +72,20 @@ class Housekeeping:
         if is_due and medium.start_sync():
             self._synced_s, self._sync_at_s = now_s, math.inf
 
+    def is_read_only(self) -> bool:
+        """With the budget spent, a run that has written nothing leaves the image as it found it."""
+        medium = self._translation.medium
+        is_untouched = medium and medium.written_bytes == medium.written_before_bytes > 0
+        return bool(is_untouched) and self._translation.is_spent()
+
     def save(self, closed: bool) -> None:
         # The medium counts a failure, and what was not saved stays due.
         if medium := self._translation.medium:
             totals = dataclasses.replace(medium.totals, clock_lead_s=self._clock_offset_s())
             self._due_bytes = totals.bytes_written + medium.most_unsaved_bytes
             with suppress(OSError):
+                if not self._translation.is_spent():
+                    medium.clear_removed()
                 medium.checkpoint(self._translation.blocks.unsaved(), totals, closed)
                 self._saved_lead_s = totals.clock_lead_s
 

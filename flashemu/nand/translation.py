@@ -49,7 +49,7 @@ class Translation:
         self._sliver_bytes = spec.block_bytes // 64
 
     def recover(self, medium: Medium, now_s: float) -> None:
-        table = medium.recover(now_s)
+        table = medium.recover(now_s, self.is_spent)
         self.index.load(table)
         self.deadlines.load(table.of_objects("deadline_s"), table.of_objects("key"))
         self.blocks.load_wear(medium.saved.blocks)
@@ -64,6 +64,10 @@ class Translation:
 
     def affords(self, size_bytes: int) -> bool:
         return self.ledger.budget is None or self.ledger.affords(size_bytes, self.totals.clock_s)
+
+    def is_spent(self) -> bool:
+        """Whether only the write budget's reserve is left."""
+        return self.ledger.budget is not None and not self.ledger.admits(0, self.totals.clock_s)
 
     def note_change(self) -> None:
         """Without an image, keep the estimate of the disk's work in step with the time."""
@@ -150,12 +154,14 @@ class Translation:
         self.index.set(key, stored)
         return old
 
-    def discard(self, extents: list[Extent]) -> None:
+    def discard(self, extents: list[Extent], is_expired: bool = False) -> None:
         medium = self.medium
-        is_affordable = medium and self.affords(0)
+        can_wait = medium and self.is_spent()
         for extent in extents:
-            if medium:
-                (medium.unmap if is_affordable else medium.unmap_later)(extent.entry)
+            if medium and can_wait:
+                medium.unmap_later(extent.entry, is_expired)
+            elif medium:
+                medium.unmap(extent.entry)
             self.blocks.release(extent)
 
     def remove(self, key: int) -> bool:
@@ -165,7 +171,7 @@ class Translation:
             return False
         self.deadlines.remove(stored.deadline_s, key)
         self.lifetimes.learn(key, stored, self.totals.clock_s)
-        self.discard(stored.extents)
+        self.discard(stored.extents, stored.deadline_s <= self.totals.clock_s)
         return True
 
     def lose(self, key: int, loss: Loss) -> None:

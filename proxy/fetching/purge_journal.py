@@ -5,10 +5,12 @@ import json
 import logging
 import os
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
+from flashemu.disk.pages import NEW_FILE_BYTES, whole_pages
 from flashemu.parsing.errors import InputError, cause_of
 from proxy.fetching.purge_order import PurgeOrder, Selector
 
@@ -20,7 +22,9 @@ VERSION = 1
 class PurgeJournal:
     """The file exists only while there are any. Changes that come together share one write."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, spend: Callable[[int], bool]) -> None:
+        """`spend` counts bytes that are to go to the disk, or says that the budget forbids it."""
+        self._spend = spend
         self._path = path
         self._orders: Counter[PurgeOrder] = Counter()
         self._saved: set[PurgeOrder] = set()
@@ -59,21 +63,25 @@ class PurgeJournal:
         async with self._saving:
             orders = set(self._orders)
             if orders != self._saved:
+                document = {"version": VERSION, "purges": list(map(asdict, orders))}
+                text = json.dumps(document) if orders else ""
+                if text and not self._spend(whole_pages(len(text)) + NEW_FILE_BYTES):
+                    return False
                 try:
-                    await asyncio.to_thread(self._write, orders)
+                    await asyncio.to_thread(self._write, text)
                 except OSError as error:
                     log.warning("cannot record purges in %s: %s", self._path, cause_of(error))
                     return False
                 self._saved = orders
         return True
 
-    def _write(self, orders: set[PurgeOrder]) -> None:
-        if not orders:
+    def _write(self, text: str) -> None:
+        if not text:
             self._path.unlink(missing_ok=True)
             return
         draft = self._path.with_name(f"{self._path.name}.new")
         with open(draft, "w", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            json.dump({"version": VERSION, "purges": list(map(asdict, orders))}, file)
+            file.write(text)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._path)

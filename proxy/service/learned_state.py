@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from flashemu.disk.pages import PAGE_BYTES, whole_pages
+from flashemu.disk.pages import NEW_FILE_BYTES, whole_pages
 from flashemu.parsing.errors import cause_of
 from flashemu.parsing.units import DAY_S
 from policies.base import Policy, PolicyError
@@ -19,8 +19,6 @@ log = logging.getLogger("darecache.service")
 
 _SHORTEST_WAIT_S, _LONGEST_WAIT_S = 300.0, 7 * DAY_S
 _SHARE_OF_WRITES = 0.02
-_NEW_FILE_BYTES = 2 * PAGE_BYTES
-"""Its inode and its directory entry."""
 
 
 class SaveSchedule:
@@ -106,7 +104,7 @@ class LearnedState:
                 return None
             size_bytes += len(piece)
             # The last size is paid for at once, so that a save that cannot end seldom begins.
-            owed_bytes = whole_pages(max(size_bytes, expected_bytes)) + _NEW_FILE_BYTES - paid_bytes
+            owed_bytes = whole_pages(max(size_bytes, expected_bytes)) + NEW_FILE_BYTES - paid_bytes
             if owed_bytes and not self._spend(owed_bytes):
                 raise OSError(errno.EDQUOT, "the write budget is spent")
             paid_bytes += owed_bytes

@@ -20,6 +20,7 @@ from tests.flashemu.support import ANY_SIZE, KIB, MIB
 CAPACITY, RATE = 2 * MIB, 1000
 FLAT = parse_damage("flat")
 LIMITED = NandSettings(capacity_bytes=CAPACITY, curve=FLAT, write_budget=WriteBudget(RATE, 1))
+TINY = dataclasses.replace(LIMITED, write_budget=WriteBudget(1, DAY_S))
 
 
 @pytest.fixture(autouse=True)
@@ -148,6 +149,68 @@ def test_a_purge_reaches_the_image_although_the_budget_is_spent(path):
         assert 3 in inspect_image(path, 0.0).keys
         device.sync_soon()
         assert 3 not in inspect_image(path, 0.0).keys
+
+
+def fill_with_small_objects(device, retention_s):
+    """Returns how many it took."""
+    for key in range(10_000):
+        try:
+            device.put(key, b"", bytes(1000), retention_s(key), 0.0)
+        except OverBudgetError:
+            return key
+    pytest.fail("the budget refused nothing")
+
+
+def test_restarts_write_nothing_while_the_budget_is_spent(path):
+    with NandDevice(TINY, path, now_s=0.0) as device:
+        count = fill_with_small_objects(device, lambda key: 10.5 + key % 100)
+    before = path.read_bytes()
+    for now_s in range(1, 60):
+        with NandDevice(TINY, path, now_s=now_s) as device:
+            device.collect(now_s + 0.9)
+            assert device.stats().objects == sum(key % 100 > now_s - 10 for key in range(count))
+    assert path.read_bytes() == before
+    with NandDevice(LIMITED, path, now_s=1000.0) as device:
+        assert spend_all(device, 1000.0) > 0
+    assert not set(inspect_image(path, 0.0).keys) & set(range(100, count))
+
+
+def test_purges_one_by_one_stay_within_the_limit_and_all_reach_the_image(path):
+    with NandDevice(TINY, path, now_s=0.0) as device:
+        keys = list(range(fill_with_small_objects(device, lambda _: 1e6)))
+        random.Random(0).shuffle(keys)
+        for turn, key in enumerate(keys[:300]):
+            device.trim(key)
+            device.sync_soon()
+            device.maintain(10.0 * turn)
+            device._medium.wait_for_sync()
+            if turn == 20:
+                assert set(inspect_image(path, 0.0).keys) == set(keys[21:])
+        assert not set(inspect_image(path, 0.0).keys) & set(keys[:300])
+        assert all(device.get(key, 3000.0, ANY_SIZE) for key in keys[300:])
+    assert inspect_image(path, 0.0).stats.disk_bytes_written <= CAPACITY
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_purged_object_never_comes_back_however_the_budget_stands(seed, path):
+    draw, now_s, bodies = random.Random(seed), 0.0, {}
+    settings = dataclasses.replace(LIMITED, write_budget=WriteBudget(20, 1))
+    for _ in range(6):
+        with NandDevice(settings, path, now_s=now_s) as device:
+            for held in list(device.contents()):
+                assert device.get(held.key, now_s, ANY_SIZE)[1] in bodies[held.key]
+            for _ in range(1000):
+                key, now_s = draw.randrange(600), now_s + draw.choice([0] * 9 + [30])
+                if draw.random() < 0.3:
+                    device.trim(key)
+                    device.sync_soon()
+                    bodies.pop(key, None)
+                    continue
+                body = draw.randbytes(draw.choice([100, 100, 100, 12_000]))
+                with suppress(OverBudgetError):
+                    device.put(key, b"", body, draw.choice([100, 1e6]), now_s)
+                    bodies.setdefault(key, []).append(body)
+        assert inspect_image(path, now_s).stats.disk_bytes_written <= CAPACITY + 20 * now_s
 
 
 def test_an_image_of_version_1_opens_its_account_when_first_used(path):
