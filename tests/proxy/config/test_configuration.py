@@ -248,6 +248,13 @@ def test_any_value_for_any_key_is_taken_or_refused_by_name(setup_from):
             assert "cache.toml" in message or key in ("plan", "origin"), (text, message)
 
 
+def test_the_manuals_examples_for_a_site_are_valid(setup_from):
+    manual = (ROOT / "docs/site.md").read_text()
+    logins, sites = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
+    assert setup_from(logins).service.rules[0].bypass_cookies == ("sessionid",)
+    assert len(setup_from(sites).service.routes) == 2
+
+
 @pytest.mark.parametrize("page", ["configuration.md", "deployment.md"])
 def test_the_manuals_examples_are_valid(setup_from, page):
     (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
