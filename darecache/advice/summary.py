@@ -236,7 +236,8 @@ class Summary:
         if lru.miss_ratio == 1:
             sentences.append("At this size no request hits, so the cache would not help.")
         elif chosen != point.default:
-            choice = "runs LRU" if chosen.setup.policy == "lru" else "has no memory tier"
+            is_same_policy = chosen.setup.policy == point.default.setup.policy
+            choice = "has no memory tier" if is_same_policy else "runs LRU"
             sentences.append(
                 f"The command {choice}, since on this log the default settings fall short of the "
                 f"conventional cache in some respect: they would {self._does(point.default)}."

@@ -10,6 +10,9 @@ from flashemu.parsing.units import format_size
 from flashemu.wear import format_daily_bytes, format_life, format_wear, per_day
 
 
+_SAME_MISS_RATIO = 0.02
+
+
 def print_real_disk(ours: DiskOutcome, lru: DiskOutcome) -> None:
     rows = [
         (
@@ -45,7 +48,12 @@ def print_model(outcomes: Sequence[Outcome], curve: str) -> None:
     headers = ("policy", "miss ratio", "written", "wear")
     print_table(rows, headers, f"\n2. The paper's model ({curve} curve, no memory tier)")
     ratio = tuned.damage / dare.damage if dare.damage else math.nan
-    if math.isfinite(ratio):
+    if abs(tuned.tally.miss_ratio - dare.tally.miss_ratio) > _SAME_MISS_RATIO:
+        print(
+            "LRU was tuned to darecache's miss ratio but ended at another, so their damage cannot\n"
+            "be compared. That happens when the machine is too busy to keep the traffic's pace."
+        )
+    elif math.isfinite(ratio):
         print(
             f"The fair rival, LRU tuned with hindsight to this miss ratio, did {ratio:.1f}× "
             "darecache's damage.\nDamage is the wear of a write, which in this model grows with "

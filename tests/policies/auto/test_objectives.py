@@ -126,6 +126,7 @@ def test_purges_do_not_raise_the_price():
         prices.append(cache.policy.status().miss_price)
     # A purge shows only while the object is stored, so the price goes on trying writes.
     assert max(prices[2_000:]) <= max(prices[:2_000])
+    assert prices[-1] <= prices[2_000]
 
 
 def test_the_cache_follows_popularity_when_it_moves():
