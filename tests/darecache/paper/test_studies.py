@@ -33,6 +33,10 @@ def test_each_figure_has_a_plot_and_a_csv_and_the_report_holds_them_all(results,
         rows = list(csv.DictReader(file))
     assert len(rows) == 2 * 2 * 5
     assert all(float(row["damage_ci95"]) > 0 for row in rows)
+    # The paper's terms are defined before any claim uses them.
+    opening = (tmp_path / "report.html").read_text("utf-8").partition("The claims")[0]
+    for term in ("ε is", "α is", "FiF (Farthest", "DARE (Damage-Aware", "DARE-Δ is", "DARE* and"):
+        assert term in opening
 
 
 def test_a_pooled_point_is_the_mean_of_its_seeded_trials(results):
