@@ -9,7 +9,6 @@ from darecache.output import print_json, print_table
 from flashemu.parsing.units import format_size
 from flashemu.wear import format_daily_bytes, format_life, format_wear, per_day
 
-
 _SAME_MISS_RATIO = 0.02
 
 
