@@ -25,8 +25,8 @@ def main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("scenario", nargs="*")
-    parser.add_argument("--seconds", type=int, default=2, help="length of one measurement")
-    parser.add_argument("--rounds", type=int, default=3, help="measurements of each server")
+    parser.add_argument("--seconds", type=int, default=1, help="length of one measurement")
+    parser.add_argument("--rounds", type=int, default=7, help="measurements of each server")
     parser.add_argument("--soak-seconds", type=int, default=300)
     parser.add_argument("--objects", type=int, default=1_000_000, help="for scale")
     options = parser.parse_args()

@@ -6,6 +6,8 @@ from benchmarks.serving.bench import DIRECT, Bench, compare, metric
 from benchmarks.serving.clients import Load, ask_for_each
 from benchmarks.serving.processes import Darecache, Nginx, Server, Varnish
 
+_WARMING_REQUESTS = 100_000
+_USUAL_WARMING_RUNS = 4
 _MOST_WARMING_RUNS = 20
 _RULES = """
 [[rules]]
@@ -51,11 +53,15 @@ def _rows(etag: str) -> list[Row]:
 
 
 def _warm(bench: Bench, server: Server, load: Load) -> None:
-    """The policy decides what is stored, and may want to see an object several times first."""
-    for _ in range(_MOST_WARMING_RUNS):
+    """Run until all are hits, and the policy is past its first requests, on which it works most."""
+    asked = 0
+    for number in range(1, _MOST_WARMING_RUNS + 1):
         fetched = metric(server, "origin_requests_total")
-        bench.run(server, load, seconds=1)
-        if metric(server, "origin_requests_total") == fetched:
+        run = bench.run(server, load, seconds=1)
+        asked += run.requests
+        if metric(server, "origin_requests_total") == fetched and (
+            asked >= _WARMING_REQUESTS or number >= _USUAL_WARMING_RUNS
+        ):
             return
 
 
