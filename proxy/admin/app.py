@@ -1,5 +1,6 @@
 """The admin listener's routes."""
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import generate_latest
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
 
 from flashemu.parsing.errors import InputError
 from proxy.admin.guard import Guard, RefusedError
@@ -48,7 +51,9 @@ def build_app(
     registry = build_registry(cache)
 
     async def metrics(_: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(registry), headers={"Content-Type": _METRICS_TYPE})
+        return web.Response(
+            body=await _exposition(registry), headers={"Content-Type": _METRICS_TYPE}
+        )
 
     async def health(_: web.Request) -> web.Response:
         # A dead device or a failing origin is no reason to restart, or to move traffic away.
@@ -126,3 +131,20 @@ def _fixed(body: bytes, content_type: str) -> Handler:
         return web.Response(body=body, content_type=content_type, charset="utf-8")
 
     return send
+
+
+class _OneFamily(Collector):
+    def __init__(self, family: Metric) -> None:
+        self._family = family
+
+    def collect(self) -> list[Metric]:
+        return [self._family]
+
+
+async def _exposition(registry: Collector) -> bytes:
+    """The figures are of one moment. Writing them out is slow, so requests go between."""
+    parts = []
+    for family in list(registry.collect()):
+        await asyncio.sleep(0)
+        parts.append(generate_latest(_OneFamily(family)))
+    return b"".join(parts)
