@@ -16,7 +16,7 @@ from benchmarks.serving.bench import (
     verdict,
 )
 from benchmarks.serving.clients import Load, fill, open_loop, wrk
-from benchmarks.serving.processes import HUGE_BYTES, Darecache, Nginx, Varnish
+from benchmarks.serving.processes import HUGE_BYTES, Darecache, Nginx, Server, Varnish
 
 ZIPF_OBJECTS = 10_000
 
@@ -33,10 +33,23 @@ def misses(bench: Bench) -> bool:
     return compare("stored misses, 4 KiB", runs, 0.6)
 
 
-def _zipf_targets(objects: int, count: int) -> list[str]:
+def _zipf_targets(objects: int, count: int, seed: int) -> list[str]:
     weights = list(itertools.accumulate(rank**-0.85 for rank in range(1, objects + 1)))
-    ranks = random.Random(1).choices(range(1, objects + 1), cum_weights=weights, k=count)
+    ranks = random.Random(seed).choices(range(1, objects + 1), cum_weights=weights, k=count)
     return [f"/4k/{rank}" for rank in ranks]
+
+
+def _peak_per_s(bench: Bench, server: Server, objects: int) -> float:
+    if objects == ZIPF_OBJECTS:
+        return median(bench.run(server, Load("/4k/", "zipf", objects)).per_s for _ in range(5))
+    # wrk repeats its draws in each run. With misses among them, that would overstate the peak.
+    rates = []
+    for seed in range(1, 6):
+        targets = _zipf_targets(objects, 20_000, seed)
+        started_s = time.perf_counter()
+        open_loop(server, targets, float("inf"))
+        rates.append(len(targets) / (time.perf_counter() - started_s))
+    return median(rates)
 
 
 def latency(bench: Bench) -> bool:
@@ -48,9 +61,8 @@ def latency(bench: Bench) -> bool:
     ):
         with bench.start(Darecache(flags)) as server:
             fill(server, "/4k/", ZIPF_OBJECTS)
-            rates = [bench.run(server, Load("/4k/", "zipf", objects)).per_s for _ in range(2)]
-            per_s, seconds = rates[-1] / 2, bench.seconds * bench.rounds
-            targets = _zipf_targets(objects, int(per_s * seconds))
+            per_s, seconds = _peak_per_s(bench, server, objects) / 2, bench.seconds * bench.rounds
+            targets = _zipf_targets(objects, int(per_s * seconds), seed=0)
             writes = metric(server, "writes_total")
             with scraped(server, seconds):
                 ours = Waits.of(open_loop(server, targets, per_s))
