@@ -227,6 +227,9 @@ class PayloadDevice(Device, Protocol):
     def contents(self) -> Iterator[Held]:
         """Everything held, for rebuilding a policy after a restart."""
 
+    def spend(self, size_bytes: int, now_s: float) -> bool:
+        """Count bytes for a file beside the image. False, with none counted, if over the budget."""
+
     def block_wear_cycles(self) -> list[float]: ...
 
     def sync_soon(self) -> None:

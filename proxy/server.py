@@ -84,7 +84,6 @@ class CacheServer:
         on_access: Callable[[Access], None] | None = None,
         purge_journal: Path | None = None,
         look_up: LookUp = system_look_up,
-        spend: Callable[[int], bool] = lambda _: True,
     ) -> None:
         self._settings = settings
         tls = tls_context(settings.tls) if settings.tls else None
@@ -98,7 +97,9 @@ class CacheServer:
         buffers = Buffers(settings.limits, counters)
         router = Router(PoolParts(settings, counters, buffers, look_up), identity, steady)
         storing = _storing_rules(settings)
-        journal = PurgeJournal(purge_journal, spend) if purge_journal else None
+        self.spend: Callable[[int], bool] = lambda size: device.spend(size, steady.now_s())
+        """Charges the write budget for a file beside the image. False if it forbids the write."""
+        journal = PurgeJournal(purge_journal, self.spend) if purge_journal else None
         eligibility = Eligibility(settings, steady)
         memory = MemoryBudget(settings.limits.fetch_memory)
         self._name, self._recorder = identity.name, recorder

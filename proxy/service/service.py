@@ -134,10 +134,9 @@ class Service:
             clock=self._clock,
             on_access=access_log.record if access_log else None,
             purge_journal=self.image.path.with_name(f"{self.image.path.name}.purges"),
-            spend=self._spend,
         )
         self.reloader = Reloader(settings, self._read_again, self.server, self.policy, self.device)
-        self._learned = LearnedState(self.image.path, self.policy, self._spend)
+        self._learned = LearnedState(self.image.path, self.policy, self.server.spend)
         self._saves = SaveSchedule(self.server.now_s())
         # Whoever deleted the image meant to start afresh.
         if not is_new:
@@ -151,9 +150,6 @@ class Service:
             started_s=self.server.now_s(),
             at_start=self.device.stats(),
         )
-
-    def _spend(self, size_bytes: int) -> bool:
-        return self.device.spend(size_bytes, self.server.now_s())
 
     async def _serve(
         self,
