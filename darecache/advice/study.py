@@ -112,13 +112,26 @@ class Study:
         lru = run(Setup(capacity_bytes=capacity_bytes, curve=self.curve, conventional=True))
         tried = []
         for setup in self.candidates(lru):
-            tried.append(run(setup))
-            if _is_as_good(tried[-1], lru):
-                chosen = tried[-1]
+            result = run(setup)
+            if tried and self._only_looks_good(result, tried[0]):
+                continue
+            tried.append(result)
+            if _is_as_good(result, lru):
+                chosen = result
                 break
         else:
             chosen = _nearest(tried, lru)
         return Point(lru, chosen, tried[0], None if sample.is_whole else sample.share)
+
+    def _only_looks_good(self, result: Estimate, default: Estimate) -> bool:
+        """A classic policy spends a budget on whatever comes first.
+
+        If it writes more than the budget, its hits last only while a new image may still write
+        its capacity.
+        """
+        if not self.budget or result.setup.policy == default.setup.policy:
+            return False
+        return result.disk_bytes_written > self.budget.bytes_per_s * self.span_s
 
     def candidates(self, lru: Estimate) -> Iterator[Setup]:
         plain = replace(
@@ -167,8 +180,7 @@ def _is_as_good(ours: Estimate, lru: Estimate) -> bool:
 def _nearest(tried: Sequence[Estimate], lru: Estimate) -> Estimate:
     if as_many_hits := [each for each in tried if each.miss_ratio <= lru.miss_ratio]:
         return min(as_many_hits, key=lambda each: each.disk_bytes_written)
-    # The budget binds. A classic policy spends it on whatever comes first, and looks good only
-    # while a new image may still write its capacity, so it must lead clearly.
+    # The budget binds, and the default stays unless another leads clearly.
     least = min(each.miss_ratio for each in tried)
     return next(each for each in tried if each.miss_ratio <= least + HITS_GIVEN_UP)
 

@@ -83,6 +83,12 @@ def test_a_budget_that_forces_misses_is_kept_and_owned_up_to(run, tmp_path):
     assert "--write-budget 1MB/day" in advice["command"]
 
 
+def test_a_new_images_allowance_does_not_make_lru_the_choice(run, tmp_path):
+    log = site(tmp_path / "log", 100_000, requests=1000)
+    advice = run("advise", log, "--write-budget", "1MB/day", "--json")
+    assert {each["recommended"]["policy"] for each in advice["sizes"]} == {"dare-auto"}
+
+
 def test_the_command_sees_urls_as_the_log_was_read(run, tmp_path):
     lines = (f"{'ab'[n % 2]}.test {combined(n, f'/?n={n}', 5)}\n" for n in range(9))
     (tmp_path / "log").write_text("".join(lines))
