@@ -16,7 +16,7 @@ from loadgen.traces.formats.registry import SAMPLE_LINES, choose_parser, find_wr
 from loadgen.traces.options import TraceFormat, TraceOptions
 from loadgen.traces.pipeline.assemble import Assembler, TraceFile
 from loadgen.traces.pipeline.filter import RequestFilter, Requests
-from loadgen.traces.report import ReadReport
+from loadgen.traces.report import ReadReport, quoted
 from loadgen.traces.text.dates import Dates
 from loadgen.traces.text.lines import Lines, joined, read_lines, without_truncated_line
 from loadgen.traces.text.source import STANDARD_INPUT, Source, read_file
@@ -101,11 +101,16 @@ class _Reader:
         except InputError as error:
             raise InputError(f"{report.source}: {error}") from None
         names = sorted({log_name(part.source) for part in self._parts if part.requests})
-        if len(names) > 1 and not report.hosts and trace.names[0].startswith("/"):
-            report.warn(
-                "the files record no host, so they are read as one site; "
-                "if they are the logs of different sites, give one site's at a time"
-            )
+        services = sorted({each for part in self._parts if part.requests for each in part.services})
+        if not report.hosts and trace.names[0].startswith("/"):
+            advice = "if they are the logs of different sites, give one site's at a time"
+            if len(names) > 1:
+                report.warn(f"the files record no host, so they are read as one site; {advice}")
+            elif len(services) > 1:
+                report.warn(
+                    f"the lines of {quoted(services[0])} and {quoted(services[1])} record no "
+                    f"host, so they are read as one site; {advice}"
+                )
         return trace
 
     def _counted(self, chunks: Iterator[bytes]) -> Iterator[bytes]:

@@ -75,6 +75,8 @@ class ReadReport:
     has_times: bool = True
     has_sizes: bool = True
     wrappers: list[str] = field(default_factory=list)
+    services: set[str] = field(default_factory=set)
+    """The containers or programs that a wrapper names as having written requests."""
     hosts: list[str] = field(default_factory=list)
     statuses: Counter[int] = field(default_factory=Counter)
     """Of all GETs, kept or not."""

@@ -13,6 +13,8 @@ from loadgen.traces.text.fields import Fields, Layout
 from loadgen.traces.text.lines import Lines
 
 _ABSOLUTE_REQUEST = re.compile(r"(\S++ )https?://([^/?\s]++)(/.*)")
+# A name after the request, or the one that `option httpslog` gives as SNI/version/cipher.
+_TRAILING_HOST = re.compile(r'HTTP/[\d.]++"(?: [^\s"]++)*? "?([\w.-]++)(?:/TLS\S*+|"?)$')
 _CAPTURES = r"(?:\{(?P<host>[^}]*+)\} )?(?:\{[^}]*+\} )?"
 
 _ELB = (
@@ -46,7 +48,8 @@ S3 = [
 HAPROXY = [
     LinePattern(
         re.compile(
-            r"[^[]*+(?:\[\d++\][^[]*+)?\[(?P<time>\d\d/\w++/[\d:.]++)\] \S++ \S++ [-+\d/]++ "
+            r"[^[]*+(?:\[[\da-f:.]++\][^[]*+){0,2}"
+            r"\[(?P<time>\d\d/\w++/[\d:.]++)\] \S++ \S++ [-+\d/]++ "
             r"-?(?P<status>\d++) \+?(?P<size>\d++) .{3,600}? \S{4} [+\d/]++ [\d/]++ "
             rf'{_CAPTURES}"(?P<key>[^"]*+)"'
         ),
@@ -114,7 +117,24 @@ def pattern_log(
         return row(line) is not None
 
     roles = list(map(Role, regex.groupindex))
+    if Role.STATUS not in roles:
+        report.remark("the format has no status, so errors and redirects count as objects too")
     return AccessLog(description, roles, row, shape, Layout(request_lines=request_lines), report)
+
+
+def _trailing_host(line: str) -> str:
+    match = _TRAILING_HOST.search(line)
+    return match[1] if match else ""
+
+
+def _with_trailing_host(log: AccessLog) -> AccessLog:
+    at = log.roles.index(Role.HOST)
+
+    def row(line: str) -> Sequence[str] | None:
+        found = log.row(line)
+        return (*found[:at], _trailing_host(line), *found[at + 1 :]) if found else None
+
+    return replace(log, row=row)
 
 
 def with_hosts_from_urls(log: AccessLog, sample: Lines) -> AccessLog:
@@ -130,6 +150,11 @@ def with_hosts_from_urls(log: AccessLog, sample: Lines) -> AccessLog:
     place = host_place(captured, len(rows))
     if place is not None:
         log.report.remark(f"captured header {place + 1} is taken as the host")
+    elif Role.HOST in log.roles:
+        trailing = [_trailing_host(line) for line in sample.texts if log.row(line)]
+        if (place := host_place({0: trailing}, len(rows))) is not None:
+            log.report.remark("the name at the end of the line is taken as the host")
+            log = _with_trailing_host(log)
     # HAProxy logs the URL of an HTTP/2 request, but only the path of the same one in HTTP/1.
     usual_host = url_hosts.pop() if len(url_hosts) == 1 else ""
 

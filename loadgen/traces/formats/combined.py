@@ -33,10 +33,13 @@ _USUAL = re.compile(
     r'()[^ \[]++ - [^ \[]++ \[(\d\d/[^\][]{8,40}+)\] "([^"\\]*+)" (\d{3}) (\d++|-)(?: |$)'
 )
 
+_DOMAIN = r"(?:[\w-]++\.)++[a-z]{2,}+(?::\d++)?"
 _LABELLED_HOST = re.compile(
     # Not within a quoted field, where a client could have put it.
-    r'^(?:[^"]|"[^"]*+")*?[ \t]"?'
-    r'(?:v?host|http_host|server_name|sn|site|domain)[=:] ?"?([^\s",;]++)'
+    r'^(?:[^"]|"[^"]*+")*?(?:[ \t|]"?(?:v?host|http_host|server_name|sn|site|domain)[=:] ?"?'
+    # A scheme marks it too, as in $scheme://$host, and so do bars around it.
+    rf"|(?:(?:^|[ \t|])https?://|\|)(?={_DOMAIN}(?:[\s|]|$)))"
+    r'([^\s",;|]++)'
 )
 _FIELD = r'(?:"(?:[^"\\]++|\\.)*+"|\[[^]]*+\]|(?:\S++(?<=,) )*+\S++)'
 _NEXT_FIELD = re.compile(rf"\s*+({_FIELD})")

@@ -18,7 +18,7 @@ _VARIABLES = {
     Role.SIZE: "body_bytes_sent bytes_sent sent_http_content_length upstream_response_length",
     Role.METHOD: "request_method",
     Role.STATUS: "status first_status",
-    Role.HOST: "host http_host server_name ssl_server_name",
+    Role.HOST: "host http_host server_name ssl_server_name http_x_forwarded_host",
     Role.QUERY: "args query_string",
 }
 _APACHE_DIRECTIVES = {
@@ -52,7 +52,7 @@ _SHAPES = {
 _BARE_REQUEST = r"\S++ \S++(?: HTTP/[\d.]++)?|-"
 # What nginx writes for a request that passed several proxies, or went to several upstreams.
 _LIST = r"\S*+(?:(?:(?<=,) | : )\S++)*+"
-_FREE_TEXT = re.compile("http_(?!host$)|sent_http_|cookie_|remote_user")
+_FREE_TEXT = re.compile("http_(?!host$|x_forwarded_host$)|sent_http_|cookie_|remote_user")
 _MOST_FREE_TEXTS = 3  # each multiplies the work of refusing a line that does not fit
 
 _NGINX_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|([A-Za-z_]\w*))")
@@ -61,6 +61,7 @@ _STRING = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _NGINX_LINE = re.compile(rf"log_format\s+\S+\s+(?:escape=\w+\s+)?((?:{_STRING}\s*)+);?")
 _APACHE_LINE = re.compile(r'(?:LogFormat|CustomLog\s+\S+)\s+("(?:[^"\\]|\\.)*")(?:\s+\S+)?')
 _NGINX_STRINGS = re.compile(r"((?:'(?:[^'\\]|\\.)*'\s*)+);?")
+_STRING_OR_COMMENT = re.compile(rf"({_STRING})|#.*")
 
 
 class _Variable(NamedTuple):
@@ -102,6 +103,8 @@ def compile_template(text: str) -> LinePattern:
 
 def _unquoted(text: str) -> str:
     joined = text.replace("\\\n", "")
+    if joined.startswith("log_format"):
+        joined = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", joined).strip()
     for directive in (_NGINX_LINE, _APACHE_LINE, _NGINX_STRINGS):
         if match := directive.fullmatch(joined):
             text = "".join(string[1:-1] for string in re.findall(_STRING, match[1]))

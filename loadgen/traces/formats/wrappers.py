@@ -12,7 +12,11 @@ from loadgen.traces.text.lines import Lines
 _MESSAGE_MEMBERS = ("log", "MESSAGE", "message", "textPayload", "msg", "line", "_raw", "body")
 _COLOUR = r"(?:\x1b\[[\d;]*+m)*+"
 _TIMESTAMP = r"\d{4}-\d\d-\d\dT[\d:.,]++(?:Z|[+-]\d\d:?\d\d)"
-_SYSLOG_TIME = rf"(?:\w{{3}} [ \d]?\d \d\d:\d\d:\d\d(?:\.\d++)?|{_TIMESTAMP})"
+_SYSLOG_TIME = (
+    rf"(?:\w{{3}} [ \d]?\d \d\d:\d\d:\d\d(?:\.\d++)?|{_TIMESTAMP}"
+    # journalctl's short-full, short-unix and short-monotonic.
+    r"|\w{3} \d{4}-\d\d-\d\d [\d:]{8} \S++|\d{10}\.\d{6}|\[ *+\d++\.\d{6}\])"
+)
 _CRI = re.compile(rf"{_TIMESTAMP} (stdout|stderr) ([FP])(?::\S*+)?(?: |$)")
 
 
@@ -21,6 +25,8 @@ class Piece(NamedTuple):
     unfinished: bool = False
     """Container runtimes cut a long line into pieces of 16 KiB."""
     stream: object = None
+    service: str | None = None
+    """Who wrote it, by a name that replicas share."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,9 @@ class Wrapper:
         for lines in batches:
             numbers, texts = [], []
             for number, line in lines.pairs():
-                text, unfinished, stream = self.piece(line) or (line, False, None)
+                text, unfinished, stream, service = self.piece(line) or Piece(line)
+                if service and "GET" in text:
+                    report.services.add(service)
                 if begun:
                     text = begun.pop(stream, "") + text
                 if len(text) > MAX_LINE_CHARACTERS and not unfinished:
@@ -90,7 +98,9 @@ def _prefix(description: str, pattern: str, certain: str = "(?!)") -> Wrapper:
 
     def piece(line: str) -> Piece | None:
         match = prefix.match(line)
-        return Piece(line[match.end() :]) if match else None
+        if not match:
+            return None
+        return Piece(line[match.end() :], service=match.groupdict().get("service"))
 
     return Wrapper(description, piece, re.compile(certain).match)
 
@@ -98,7 +108,8 @@ def _prefix(description: str, pattern: str, certain: str = "(?!)") -> Wrapper:
 _SYSLOG = (
     # RFC 5424, and then RFC 3164 as daemons and journalctl write it.
     r"(?:\d++ )?<\d++>1 (?:\S++ ){5}(?:-|(?:\[(?:[^]\\]++|\\.)*+\])++)(?: |$)"
-    rf"|(?:<\d++>)?{_SYSLOG_TIME} (?:\S*[^\s:] )?[A-Za-z_/][^\s:]*+:(?: |$)"
+    rf"|(?:<\d++>)?{_SYSLOG_TIME} (?:\S*[^\s:] )?"
+    r"(?P<service>[A-Za-z_/][^\s:[]*+)[^\s:]*+:(?: |$)"
     rf"|(?:<\d++>)?{_SYSLOG_TIME} \S++ [\da-f]{{12}}\[\d++\]: "
 )
 _KUBECTL = r"\[pod/\S++ "
@@ -110,8 +121,10 @@ WRAPPERS = (
     _prefix("syslog", _SYSLOG, _SYSLOG),
     _prefix(
         "Compose's output",
-        rf"{_COLOUR}[\w.@-]++ ++\|{_COLOUR} ?{_COLOUR}",
+        rf"{_COLOUR}(?=[\w.@-]++ ++\|)(?P<service>[\w.@-]+?)(?:[-_]\d++|\.\d++\.[\w.@-]++)? ++"
+        rf"\|{_COLOUR} ?{_COLOUR}",
         rf"{_COLOUR}[A-Za-z][\w.-]*[-_]\d++ ++\|[^|]*+$",
     ),
+    _prefix("grep's output", r"[^\s:]*[._]log(?:[.-]\d[\d-]*+)?(?:\.gz)?:"),
     _prefix("timestamped lines", rf"{_TIMESTAMP}[ \t]"),
 )

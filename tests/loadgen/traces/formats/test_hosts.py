@@ -24,6 +24,12 @@ PLACES = {
     "quoted before the referrer": lambda host: LINE.replace(" 5 ", f' 5 "{host}" '),
     "last": lambda host: f'{LINE} "10.0.0.1, 10.0.0.2" 0.003 "{host}"',
     "labelled": lambda host: f'{LINE} up=web.lan:80 host="{host}" rt=0.1',
+    "after a scheme": lambda host: f"{LINE} https://{host} 0.1",
+    "between bars": lambda host: f"{LINE} |{host}|0.1",
+    "first, after grep's file name": lambda host: f"logs/access.log.2.gz:{host} {LINE}",
+    "haproxy's httpslog": lambda host: (
+        f"{haproxy(0, '/', 5)} 0/0/0/0/0 {host.partition(':')[0]}/TLSv1.3/TLS_AES_256_GCM_SHA384"
+    ),
     "first, under syslog": lambda host: f"Jun  1 08:00:00 edge.lan nginx: {host} {LINE}",
     "first, under compose": lambda host: f"web-1 | {host} {LINE}",
     "captured by haproxy": lambda host: haproxy(0, "/", 5, f"{{Wget/1.21|{host}}} "),
@@ -45,8 +51,10 @@ def test_sites_are_told_apart_wherever_the_host_stands(tmp_path, place):
         lambda name: LINE.replace("Mozilla/5.0", f"Bot host={name}"),
         lambda name: f"Jun  1 08:00:00 {name.partition(':')[0]} nginx: {LINE}",
         lambda name: f"{LINE} 10.0.0.{len(name)}:80",
+        lambda name: f'{LINE} "http://{name}"',
+        lambda name: f"1748764800.123456 {name.partition(':')[0]} nginx[7]: {LINE}",
     ],
-    ids=["client", "user", "referrer", "agent", "syslog's host", "upstream"],
+    ids=["client", "user", "referrer", "agent", "syslog's host", "upstream", "URL", "journal"],
 )
 def test_other_names_are_not_taken_for_the_site(tmp_path, spelled):
     assert names(tmp_path, spelled) == ["/"]

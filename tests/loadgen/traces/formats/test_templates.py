@@ -78,3 +78,15 @@ def test_a_format_that_does_not_fit_is_refused_with_a_line(tmp_path):
 def test_an_unusable_format_is_refused(template, cause):
     with pytest.raises(InputError, match=cause):
         compile_template(template)
+
+
+def test_a_directive_may_have_comments(tmp_path):
+    template = "log_format x '$msec #' # the site's own\n '$uri $bytes_sent'; # since May"
+    trace = read(tmp_path, "1 #/a 5\n", template=template)
+    assert requests_of(trace) == [(0, "/a", 5)]
+    assert any("no status" in remark for remark in trace.report.remarks)
+
+
+def test_a_forwarded_host_tells_sites_apart(tmp_path):
+    trace = read(tmp_path, "a.test /\nb.test /\n", template="$http_x_forwarded_host $uri")
+    assert trace.names == ["http://a.test/", "http://b.test/"]

@@ -27,6 +27,8 @@ WRAPPERS = {
     "compose": lambda line: f"web-1   | {line}",
     "compose in colour": lambda line: f"\x1b[36mweb_1   |\x1b[0m {line}",
     "syslog": lambda line: f"Jun  1 08:00:00 edge.lan server[41]: {line}",
+    "journalctl, full": lambda line: f"Sun 2025-06-01 08:00:00 UTC edge.lan server[41]: {line}",
+    "journalctl, monotonic": lambda line: f"[ 1234.123456] edge.lan server[41]: {line}",
     "rsyslog": lambda line: f"2025-06-01T08:00:00.123456+02:00 edge server: {line}",
     "rfc 5424": lambda line: f'<134>1 {NOW} edge server 41 - [meta a="b\\]"] {line}',
     "syslog inside docker": lambda line: docker(f"<134>Jun  1 08:00:00 server[1]: {line}\n"),
@@ -57,6 +59,21 @@ def test_every_format_is_read_inside_every_wrapper(tmp_path, wrapper):
 def test_other_output_may_outnumber_the_requests(tmp_path, name, noise):
     text = wrapped("compose", f"{noise}\n" * 200 + FORMATS[name])
     assert requests_of(read(tmp_path, text)) == REQUESTS
+
+
+@pytest.mark.parametrize(
+    ("prefixes", "warns"),
+    [
+        (["shop-1 |", "blog-1 |"], True),
+        (["Jun  1 08:00:00 edge shop[1]:", "Jun  1 08:00:00 edge blog[2]:"], True),
+        (["shop-1 |", "shop-2 |"], False),
+        (["shop.1.k3x@one |", "shop.2.p9q@two |"], False),
+        (["Jun  1 08:00:00 one shop[1]:", "Jun  1 08:00:00 two shop[2]:"], False),
+    ],
+)
+def test_services_without_hosts_are_not_merged_in_silence(tmp_path, prefixes, warns):
+    trace = read(tmp_path, "".join(f"{each} {combined(0, '/', 5)}\n" for each in prefixes))
+    assert any("read as one site" in each for each in trace.report.warnings) == warns
 
 
 def test_a_line_that_the_runtime_cut_in_pieces_is_joined(tmp_path):
