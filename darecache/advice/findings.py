@@ -60,7 +60,7 @@ def _of_split(split: Split) -> Finding:
     globs = [_literal(name) for name in split.parameters]
     path = _literal(split.path) + "*" * (not split.is_one_path)
     if not _fit_a_rule(globs, path):
-        return Finding(text)
+        return Finding(f"{text} Its name or path has characters that a rule cannot hold.")
     return Finding(
         f"{text} The responses have one size. If you know that they are the same, this rule helps.",
         _rule(globs, path),

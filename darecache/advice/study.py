@@ -110,7 +110,7 @@ class Study:
         sample = self.whole.sample(capacity_bytes, most_work)
         run = self._runner(sample, on_progress)
         lru = run(Setup(capacity_bytes=capacity_bytes, curve=self.curve, conventional=True))
-        tried = []
+        tried: list[Estimate] = []
         for setup in self.candidates(lru):
             result = run(setup)
             if tried and self._only_looks_good(result, tried[0]):

@@ -108,8 +108,8 @@ class _Reader:
                 report.warn(f"the files record no host, so they are read as one site; {advice}")
             elif len(services) > 1:
                 report.warn(
-                    f"the lines of {quoted(services[0])} and {quoted(services[1])} record no "
-                    f"host, so they are read as one site; {advice}"
+                    f"both {quoted(services[0])} and {quoted(services[1])} log requests, and those "
+                    f"kept record no host, so they are read as one site; {advice}"
                 )
         return trace
 

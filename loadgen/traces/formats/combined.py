@@ -99,6 +99,8 @@ def _find_host(texts: Sequence[str], report: ReadReport) -> re.Pattern[str] | No
     rows = {line: row for line in texts if (row := combined_row(line))}
     if 2 * sum(bool(row[0]) for row in rows.values()) > len(rows):
         return None
+    # Two logs may have been joined, and in the other lines the first field is then the client.
+    rows = {line: row for line, row in rows.items() if not row[0]}
     columns: defaultdict[int, list[str]] = defaultdict(list)
     for line, (_, time, *_) in rows.items():
         for index, value in _added_fields(line, time).items():

@@ -125,6 +125,6 @@ WRAPPERS = (
         rf"\|{_COLOUR} ?{_COLOUR}",
         rf"{_COLOUR}[A-Za-z][\w.-]*[-_]\d++ ++\|[^|]*+$",
     ),
-    _prefix("grep's output", r"[^\s:]*[._]log(?:[.-]\d[\d-]*+)?(?:\.gz)?:"),
+    _prefix("grep's output", r"(?P<service>[^\s:]*)[._]log(?:[.-]\d[\d-]*+)?(?:\.gz)?:"),
     _prefix("timestamped lines", rf"{_TIMESTAMP}[ \t]"),
 )

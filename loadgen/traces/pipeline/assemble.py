@@ -12,7 +12,7 @@ from loadgen.traces.pipeline.diagnosis import why_nothing_is_kept, why_nothing_r
 from loadgen.traces.pipeline.external_sort import ExternalSorter, RecordFile, Records
 from loadgen.traces.pipeline.filter import Requests
 from loadgen.traces.pipeline.objects import ObjectTable
-from loadgen.traces.report import ReadReport, Skip
+from loadgen.traces.report import ReadReport, Skip, quoted
 from loadgen.workloads.base import Batch
 
 _READ = np.dtype([("time", "f8"), ("object", "i8"), ("size", "i8"), ("line", "i8")])
@@ -85,7 +85,12 @@ class Assembler:
         if kept.count >= _LEAST_REQUESTS_TO_JUDGE:
             timeline.remark_on(report)
         names, report.hosts, several_hosts = self._objects.names(places)
-        if several_hosts:
+        if several_hosts and len(report.hosts) == 1:
+            report.remark(
+                f"some requests name the host {quoted(report.hosts[0])} and others name none, "
+                "so they are read as two sites"
+            )
+        elif several_hosts:
             report.remark(
                 f"the same path on another host is another object ({len(report.hosts):,} hosts)"
             )

@@ -68,3 +68,9 @@ def test_the_host_can_be_named_or_denied(tmp_path):
     assert names(tmp_path, PLACES["last"], columns={Role.HOST: "none"}) == ["/"]
     two = names(tmp_path, lambda host: f"{LINE} web.lan {host}", columns={Role.HOST: "11"})
     assert two == ["http://one.test/", "http://two.test/"]
+
+
+def test_lines_with_and_without_a_host_are_remarked_on(tmp_path):
+    trace = read(tmp_path, f"one.test:80 {LINE}\n" * 2 + f"{LINE}\n")
+    assert trace.names == ["http://one.test/", "/"]
+    assert any("others name none" in remark for remark in trace.report.remarks)

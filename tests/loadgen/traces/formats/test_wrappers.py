@@ -66,6 +66,8 @@ def test_other_output_may_outnumber_the_requests(tmp_path, name, noise):
     [
         (["shop-1 |", "blog-1 |"], True),
         (["Jun  1 08:00:00 edge shop[1]:", "Jun  1 08:00:00 edge blog[2]:"], True),
+        (["shop.log:", "blog.log:"], True),
+        (["shop.log:", "shop.log.1:"], False),
         (["shop-1 |", "shop-2 |"], False),
         (["shop.1.k3x@one |", "shop.2.p9q@two |"], False),
         (["Jun  1 08:00:00 one shop[1]:", "Jun  1 08:00:00 two shop[2]:"], False),
