@@ -202,8 +202,7 @@ class Fetch:
             for waiter in waiters.untold:
                 has_it = waiter.stale is not None and waiter.stale.meta == stale.meta
                 if has_it and not waiter.is_first and _may_share(waiter.request, verdict):
-                    public = without(head.fields, {b"set-cookie"})
-                    waiter.tell(Revalidated(Head.of(head.status, head.reason, public)))
+                    waiter.tell(Revalidated(head.without({b"set-cookie"})))
         waiters.tell_all(PredatesPurge() if self._purged else NotShareable())
 
     # Deciding.

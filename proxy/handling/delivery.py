@@ -14,7 +14,7 @@ from proxy.handling.lookup import Lookup
 from proxy.handling.response_writer import ResponseWriter
 from proxy.handling.sliced_delivery import SlicedDelivery
 from proxy.http.cache_status import CacheStatus, Forwarded
-from proxy.http.messages import Head, without
+from proxy.http.messages import Head
 from proxy.http.parts import WHOLE_AND_UNCONDITIONAL, Part, span_within
 from proxy.http.ranges import Piece, partial, shaped_for
 from proxy.http.validation import CLIENT_VALIDATORS, is_not_modified, not_modified
@@ -140,7 +140,7 @@ class Delivery:
     ) -> None:
         head, result = sliced.head, Result.MISS
         if not waiter.is_first:
-            head = Head.of(head.status, head.reason, without(head.fields, {b"set-cookie"}))
+            head = head.without({b"set-cookie"})
             result = Result.COLLAPSED
         cache_status = CacheStatus(why, collapsed=not waiter.is_first)
         if not _send_not_modified(writer, head, cache_status, result):

@@ -90,6 +90,9 @@ class Head:
     def of(cls, status: int, reason: bytes, fields: Fields) -> "Head":
         return cls(status, reason, fields, headers_by_name(fields))
 
+    def without(self, names: Collection[bytes]) -> "Head":
+        return Head.of(self.status, self.reason, without(self.fields, names))
+
     def render(self, length: int | None, omit: Collection[bytes] = ()) -> bytes:
         """The head up to where this cache's own member of Cache-Status goes."""
         fields, earlier = self.fields, self.headers.get(b"cache-status")

@@ -4,9 +4,8 @@ import re
 from enum import Enum, auto
 from typing import NamedTuple
 
-from proxy.http.dates import parse_date
 from proxy.http.messages import Field, Head, Headers, without
-from proxy.http.ranges import DESCRIBE_THE_EXTENT, RANGE_FIELDS, requested_ranges
+from proxy.http.ranges import DESCRIBE_THE_EXTENT, RANGE_FIELDS, requested_ranges, strong_date_s
 from proxy.http.validation import CLIENT_VALIDATORS
 
 WHOLE_AND_UNCONDITIONAL = CLIENT_VALIDATORS | RANGE_FIELDS
@@ -54,10 +53,9 @@ def version_of(head: Head, size_bytes: int) -> Version | None:
     headers = head.headers
     validator = headers.get(b"etag")
     if validator is None:
-        validator = headers.get(b"last-modified", b"")
-        modified_s, date_s = parse_date(validator), parse_date(headers.get(b"date"))
-        if modified_s is None or date_s is None or modified_s >= date_s:
+        if strong_date_s(head) is None:
             return None
+        validator = headers[b"last-modified"]
     elif not validator or validator[:2].upper() == b"W/":
         return None
     return Version(validator, headers.get(b"content-encoding", b"").lower(), size_bytes)

@@ -49,15 +49,23 @@ def requested_ranges(request_headers: Headers, head: Head, size: int) -> list[ra
 
 
 def _if_range_holds(request_headers: Headers, head: Head) -> bool:
-    """If-Range takes only a strong validator (§13.1.5, §8.8.2.2)."""
+    """If-Range takes only a strong validator (§13.1.5)."""
     condition = request_headers.get(b"if-range")
     if condition is None:
         return True
     if condition.startswith((b'"', b"W/")):
         return condition.startswith(b'"') and condition == head.headers.get(b"etag")
+    modified_s = strong_date_s(head)
+    return bool(modified_s) and parse_date(condition) == modified_s
+
+
+def strong_date_s(head: Head) -> float | None:
+    """Last-Modified, if it is older than Date and so a strong validator (§8.8.2.2)."""
     modified_s = parse_date(head.headers.get(b"last-modified"))
     date_s = parse_date(head.headers.get(b"date"))
-    return bool(modified_s and date_s and parse_date(condition) == modified_s < date_s)
+    if modified_s is None or date_s is None or modified_s >= date_s:
+        return None
+    return modified_s
 
 
 def partial(

@@ -290,21 +290,14 @@ class ContentStore:
         idle = [key for key in stored.values() if key not in permits]
         return self._index.least_used(first, idle or keys)
 
-    def is_valid(self, permit: WritePermit) -> bool:
-        return self._residency.is_valid(permit)
-
     def join(self, permit: WritePermit, now_s: float) -> bool:
-        """Count a further request for a response on its way. If False, `admit` it anew."""
-        joined = self.is_valid(permit) and self.holds(permit.key, now_s)
-        if joined:
-            self.hit(permit.key, now_s)
-        return joined
+        return self._residency.join(permit, now_s)
 
     async def write(
         self, permit: WritePermit, meta: bytes, chunks: Sequence[bytes]
     ) -> Stored | NotStored | Bypass:
         """The policy may still refuse a replacement here. Yields only for a large body."""
-        if not self.is_valid(permit):
+        if not self._residency.is_valid(permit):
             return NotStored.WRITE_REFUSED
         key, variant = permit.key, permit.variant
         old = None if permit.tier else self.read(key, self._clock.now_s())

@@ -188,6 +188,13 @@ class Residency:
     def is_valid(self, permit: WritePermit) -> bool:
         return self.permits.get(permit.key) is permit
 
+    def join(self, permit: WritePermit, now_s: float) -> bool:
+        """Count a further request for an object on its way. If False, `admit` it anew."""
+        joined = self.is_valid(permit) and self.holds(permit.key, now_s)
+        if joined:
+            self.hit(permit.key, now_s)
+        return joined
+
     def abandon(self, permit: WritePermit) -> None:
         if not self.is_valid(permit):
             return

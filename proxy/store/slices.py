@@ -206,10 +206,7 @@ class SliceStore:
         return decision
 
     def join(self, permit: WritePermit) -> bool:
-        """Count a further request for a slice on its way. If False, `admit` it anew."""
-        if joined := self._residency.is_valid(permit):
-            self._residency.hit(permit.key, self._clock.now_s())
-        return joined
+        return self._residency.join(permit, self._clock.now_s())
 
     async def write(
         self, manifest: Manifest, number: int, permit: WritePermit, body: bytes
