@@ -25,30 +25,24 @@ from policies.auto.shadow.priced import MISSED, PRICES, WRITTEN, prices_for
 from policies.base import Bypass, CurvePoint, PolicyError
 from policies.settings import PolicySettings
 
-_FIRST_REQUESTS = 2_000
-"""Over so many, nearly every object is new, which says little about the traffic to come."""
-_WARY_REQUESTS = 15_000
-_WARY_POWER = 1 / 4
-"""A lasting write cannot be taken back, so at first only (n ÷ 15,000)^¼ of the hits are sought."""
-_COLD_REQUESTS = 30_000
-_COLD_FORGONE_HITS = 0.3
-"""A cold cache gets its last hits only at a price that a warm one will regret. So at first up to
-this share of the possible hits is not pursued, and less and less of it over so many requests."""
+_COLD_REQUESTS = 10_000
+"""A new cache gets better by itself. The allowances for that fade by e over so many requests."""
+_COLD_FORGONE_HITS = 0.2
+"""A cold cache gets this last share of its hits only at a price that a warm one will regret."""
+_WARY_REQUESTS = 3_000
+"""A lasting write cannot be taken back, so only √(n ÷ (n + 3,000)) of the hits are sought."""
+_CATCH_UP = 4.0
+_FULL_SHORTFALL = 0.03
+"""Where writes last and content fades, the price has to keep rising, and the curve lags behind.
+So the price is multiplied by up to 4, which it is at a shortfall of 0.03 in the hit ratio."""
+_CATCH_UP_ONSET = 3
+"""A cold cache's shortfall mends itself, so it counts only by this power of the cache's warmth."""
 _FORGONE_HITS = 0.003
 """The last hits cost by far the most wear, so a target stops this far short of the best."""
 _BUDGET_FORGONE_HITS = 0.001
 """The same under a budget, which is there to be spent."""
 _LEAD_SPENT = 1 / 3
 """Of the hits by which the best price leads LRU, the default gives up this share to save writes."""
-_CATCH_UP_LASTING = 4.0
-_CATCH_UP_EXPIRING = 0.5
-"""The curve lags behind traffic that keeps getting harder, so a shortfall in hits is asked for
-again, times this. Shadows that keep all they write lag most. Where writes expire, a swing of the
-price costs most."""
-_MOST_CATCH_UP = 0.08
-"""This, and half of the hits still to be had, keep an abrupt change from throwing the price."""
-_HOPE = 5.0
-"""A target is not out of reach if so many times the recent fall in first requests would do."""
 _HORIZON = 1 / 16
 """A budget's balance is spent over this share of the time so far, so as to span quiet hours."""
 _WEEK_S = 7 * 86_400.0
@@ -59,8 +53,6 @@ _SHADOWED_PER_S = 2_000
 @dataclass
 class ControlState:
     price: float = 0.0
-    aim: float = 0.0
-    """The hit ratio that the price was chosen for, under a miss target."""
     window: Window = field(default_factory=Window)
     totals: Floats = field(default_factory=lambda: np.zeros((2, 3, PRICES)))
     """The shadows' sums over the window: of those that price damage, and those that price bytes."""
@@ -163,7 +155,9 @@ class Controller:
         if batch.by_the_rule and self.ladder in priced:
             modelled = totals_at(state.price, self._prices, priced[self.ladder].totals)
         window.requests *= math.exp(-ageing(len(batch), elapsed_s))
-        kept = window.add(batch, elapsed_s, modelled, self._shadows.lru_missed, state.aim)
+        # A shadow whose writes last keeps filling, so only its latest hits show what it holds.
+        latest_only = bool(self._settings.miss_target) and self._writes_last
+        kept = window.add(batch, elapsed_s, modelled, self._shadows.lru_missed, latest_only)
         state.totals *= kept
         state.shadowed *= kept
         for ladder, shadows in priced.items():
@@ -173,6 +167,8 @@ class Controller:
             budget.accrue(float(batch.times_s[-1]))
             budget.fade(kept)
         self._steer()
+        if target := self._settings.miss_target:
+            self._judge_reach(target, batch)
 
     def points(self) -> tuple[CurvePoint, ...]:
         """What another miss target or price would cost."""
@@ -183,7 +179,6 @@ class Controller:
         unmeasured = self._prices[-1] if self.by_default else self._prices[0]
         self.state.price = self._settings.miss_price or float(unmeasured)
         self.target_unreachable = False
-        self.state.aim = self.state.window.shortfall_hits = 0.0
         self._steer()
 
     def _curve(self, ladder: Ladder) -> Curve | None:
@@ -199,7 +194,6 @@ class Controller:
             return
         if settings.miss_target:
             price = self._price_for_target(curve, settings.miss_target)
-            self.target_unreachable = self._is_out_of_reach(curve, settings.miss_target)
         else:
             price = settings.miss_price or self._price_for_most_hits(curve)
         limit = min(
@@ -221,24 +215,29 @@ class Controller:
             wanted = best - _LEAD_SPENT * max(lead, 0.0)
         return curve.price_at(curve.hit_ratios, wanted)
 
+    @property
+    def _writes_last(self) -> bool:
+        """Whether a write that outlasts all the traffic so far costs no more than a short one."""
+        return self.ladder.is_level_up_to(self._span_s)
+
+    @property
+    def _coldness(self) -> float:
+        return math.exp(-self.state.window.requests / _COLD_REQUESTS)
+
+    def _hit_ratio_due(self, target: float) -> float:
+        """First requests miss at any price. While they are the cold start's, they do not count."""
+        return (1 - target) * (1 - self._coldness * self.state.window.first_share)
+
     def _price_for_target(self, curve: Curve, target: float) -> float:
-        # First requests miss at any price. Ask for the share of the other requests that will meet
-        # the target once first requests have thinned out, and do not chase the last hits meanwhile.
-        window = self.state.window
-        coldness = max(1 - window.requests / _COLD_REQUESTS, 0.0)
-        trust = window.requests / (window.requests + _FIRST_REQUESTS)
-        repeats_to_come = 1 - trust * window.recent_first_share
-        wanted = (1 - target) * (1 - window.first_share) / repeats_to_come
-        most = curve.best_hit_ratio * (1 - coldness * min(target, _COLD_FORGONE_HITS))
-        most = min(most, curve.best_hit_ratio - _FORGONE_HITS)
-        writes_last = self.ladder.is_level_up_to(self._span_s)
-        if writes_last:
-            wanted *= min(window.requests / _WARY_REQUESTS, 1.0) ** _WARY_POWER
-        self.state.aim = aim = max(min(wanted, most), 0.0)
-        shortfall = max(window.shortfall_hits, 0.0) / window.requested
-        gain = _CATCH_UP_LASTING if writes_last else _CATCH_UP_EXPIRING
-        catch_up = min(gain * shortfall, (most - aim) / 2, _MOST_CATCH_UP)
-        return curve.price_at(curve.hit_ratios, aim + (1 - coldness) * catch_up)
+        window, coldness = self.state.window, self._coldness
+        wanted = self._hit_ratio_due(target)
+        most = curve.best_hit_ratio * (1 - coldness * _COLD_FORGONE_HITS) - _FORGONE_HITS
+        if not self._writes_last:
+            return curve.price_at(curve.hit_ratios, min(wanted, most))
+        wanted = min(wanted * math.sqrt(window.requests / (window.requests + _WARY_REQUESTS)), most)
+        shortfall = min(max(wanted - window.hit_ratio, 0.0) / _FULL_SHORTFALL, 1.0)
+        catch_up = math.pow(_CATCH_UP, shortfall * (1 - coldness) ** _CATCH_UP_ONSET)
+        return curve.price_at(curve.hit_ratios, wanted) * catch_up
 
     def _affordable_price(self, curve: Curve, rates: Floats, budget: Budget | None) -> float:
         age_s = self.state.window.age_s
@@ -246,11 +245,14 @@ class Controller:
             return math.inf
         return curve.price_at(rates, budget.affordable_per_s(_HORIZON * age_s, age_s))
 
-    def _is_out_of_reach(self, curve: Curve, target: float) -> bool:
-        window = self.state.window
-        least_miss_ratio = 1 - curve.best_hit_ratio
-        hope = _HOPE * (window.first_share - window.recent_first_share)
-        return window.requests > _HOPE * _FIRST_REQUESTS and least_miss_ratio - hope > target
+    def _judge_reach(self, target: float, latest: Batch) -> None:
+        """The curve lags behind a cache that is warming up, so the latest batch must agree."""
+        curve, due = self._curve(self.ladder), self._hit_ratio_due(target)
+        if curve is None or curve.best_hit_ratio >= due:
+            self.target_unreachable = False
+        elif self.state.window.requests > _COLD_REQUESTS:
+            least_missed = self._shadows.priced[self.ladder].totals[MISSED].min()
+            self.target_unreachable |= bool(least_missed > (1 - due) * latest.costs.sum())
 
 
 def _wear_budget(settings: PolicySettings) -> Budget | None:

@@ -20,8 +20,6 @@ _FIRST_POWER = 0.5
 _HIGHEST_POWER = 4
 """The nth request weighs n^p. p starts low, and rises by 1 for every 200,000 requests: a long
 history can afford a window that is a smaller part of it, and so lags less."""
-_RECENT_POWER = 6
-"""The p of the recent sums."""
 
 
 @dataclass
@@ -38,15 +36,11 @@ class Window:
     requested: float = 0.0
     first_requested: float = 0.0
     lru_missed: float = 0.0
-    recently_requested: float = 0.0
-    recently_first_requested: float = 0.0
     real: Floats = field(default_factory=lambda: np.zeros(3))
     """The real cache's totals, as `modelled` are the shadows' at its prices."""
     modelled: Floats = field(default_factory=lambda: np.zeros(3))
     surplus_hits: float = 0.0
     """The real cache's hits less the shadows', near the present price."""
-    shortfall_hits: float = 0.0
-    """The hits that were aimed at, less the real cache's."""
 
     def add(
         self,
@@ -54,7 +48,7 @@ class Window:
         elapsed_s: float,
         modelled: Floats | None,
         lru_missed: float,
-        aim: float,
+        latest_only: bool,
     ) -> float:
         """Returns the factor by which the past has faded.
 
@@ -62,7 +56,8 @@ class Window:
         """
         share_before = self.requests / (self.requests + len(batch))
         self.requests += len(batch)
-        self.power = min(_FIRST_POWER + self.requests / _SETTLING_REQUESTS, _HIGHEST_POWER)
+        first_power = _HIGHEST_POWER / 2 if latest_only else _FIRST_POWER
+        self.power = min(first_power + self.requests / _SETTLING_REQUESTS, _HIGHEST_POWER)
         kept: float = share_before**self.power
         requested, first = float(batch.costs.sum()), float(batch.costs @ (batch.gaps == 0))
         real = np.array([batch.costs @ batch.missed, batch.written_bytes, batch.damage])
@@ -74,11 +69,6 @@ class Window:
         self.real = self.real * kept + real
         self.modelled = self.modelled * kept + modelled
         self.surplus_hits = self.surplus_hits * kept + float(modelled[MISSED] - real[MISSED])
-        shortfall = float(real[MISSED]) - (1 - aim) * requested if aim else 0.0
-        self.shortfall_hits = self.shortfall_hits * kept + shortfall
-        recent = share_before**_RECENT_POWER
-        self.recently_requested = self.recently_requested * recent + requested
-        self.recently_first_requested = self.recently_first_requested * recent + first
         return kept
 
     @property
@@ -93,13 +83,12 @@ class Window:
         return CurvePoint(price, missed / self.requested, *(x / self.elapsed_s for x in spent))
 
     @property
-    def first_share(self) -> float:
-        return self.first_requested / self.requested
+    def hit_ratio(self) -> float:
+        return 1 - float(self.real[MISSED]) / self.requested
 
     @property
-    def recent_first_share(self) -> float:
-        """Never above `first_share`, so that a scan does not pass for a trend."""
-        return min(self.recently_first_requested / self.recently_requested, self.first_share)
+    def first_share(self) -> float:
+        return self.first_requested / self.requested
 
 
 class Curve(NamedTuple):

@@ -34,6 +34,8 @@ _VERSION = 2
 _NUMBER = struct.Struct("<I")
 _COLUMN_TYPES = ("<u8", "<f8", "<i8", "<f4")
 _COLUMN_TYPES_BY_VERSION = {1: (*_COLUMN_TYPES, "u1"), _VERSION: _COLUMN_TYPES}
+_UNUSED = frozenset({"aim", "shortfall_hits", "recently_requested", "recently_first_requested"})
+"""Scalars that a state of version 2 may hold, and that the controller has no use for."""
 _FRAME_OBJECTS = 16_384
 _TABLE_BYTES = CLASSES * BINS * 8
 
@@ -134,6 +136,8 @@ def _upgrade(fields: dict[str, Any]) -> None:
 def _record(blank: T, fields: dict[str, Any]) -> T:
     """`blank`, with the saved value of each field that is named."""
     for name, saved in fields.items():
+        if name in _UNUSED:
+            continue
         default = getattr(blank, name)
         if isinstance(default, Window):
             _record(default, saved)

@@ -120,13 +120,14 @@ def test_a_target_beyond_a_small_device_is_reported_and_the_price_comes_to_rest(
 
 def test_purges_do_not_raise_the_price():
     cache, prices = Cache(miss_target=0.1), []
-    for request in range(20_000):
+    for request in range(60_000):
         cache.miss(request % 20, 1, float(request))
         cache.policy.on_removed(request % 20, float(request))
         prices.append(cache.policy.status().miss_price)
-    # A purge shows only while the object is stored, so the price goes on trying writes.
+    # A purge shows only while the object is stored, so the price goes on trying writes. Each try
+    # lifts it for a while, and a single moment's price shows only where in a try it falls.
     assert max(prices[2_000:]) <= max(prices[:2_000])
-    assert prices[-1] <= prices[2_000]
+    assert max(prices[40_000:]) < max(prices[2_000:40_000])
 
 
 def test_the_cache_follows_popularity_when_it_moves():

@@ -198,3 +198,11 @@ def test_a_version_1_state_still_loads():
     cache.policy.restore(VERSION_1.read_bytes(), 0.0)
     assert not cache.policy.status().warming_up
     assert cache.run(zipf(3000, objects=100)).miss_ratio == pytest.approx(0.4, abs=0.04)
+
+
+def test_a_version_2_state_with_unused_scalars_goes_on_at_its_price():
+    """It was saved after `zipf(30_000, objects=100)` at a miss target of 0.4."""
+    cache = Cache(miss_target=0.4)
+    cache.policy.restore((FIXTURES / "dare-auto-v2.state").read_bytes(), 0.0)
+    assert cache.policy.status().miss_price == pytest.approx(472.626)
+    assert cache.run(zipf(3000, objects=100)).miss_ratio == pytest.approx(0.4, abs=0.04)
