@@ -14,8 +14,9 @@ from policies.auto.space import Space
 
 _COLLAPSE = 1 / 4
 """Of the favourites' usual share and rate."""
-_REPEATED_MISSES = 0.1
-"""The share of requests that must miss an object which was requested since the collapse."""
+_REPEATED_MISSES = 0.05
+"""The share of requests that must miss an object which was requested since the collapse. It is
+small because the rule writes most newcomers for a short while, and so they seldom miss twice."""
 _EVIDENCE = 256
 _ROOMY_EVIDENCE = 2_048
 """The least number of requests that a collapse must last. With room to spare, old favourites are in

@@ -8,7 +8,7 @@ from loadgen.simulation.simulator import simulate
 from loadgen.workloads.base import Trace
 from loadgen.workloads.patterns import BurstyWorkload
 from loadgen.workloads.sizes import SizeLaw, draw_sizes
-from loadgen.workloads.zipf import zipf_rates
+from loadgen.workloads.zipf import ZipfWorkload, zipf_rates
 from policies.base import Bypass, PolicyError
 from policies.plan import Catalogue, solve
 from policies.registry import build_policy
@@ -141,6 +141,15 @@ def test_the_cache_follows_popularity_when_it_moves():
     lru = build_policy(PolicySettings(name="lru", capacity_bytes=100))
     rival = simulate(part(moved, 50_000), lru, IdealDevice(FLAT, 100))
     assert after.miss_ratio < rival.miss_ratio - 0.05
+
+
+def test_a_change_is_noticed_although_short_writes_hide_most_repeated_misses():
+    before, requests, objects = 400_000, 430_000, 100_000
+    steady = Trace.of(ZipfWorkload(0.9, objects, requests, rate_per_s=100))
+    moved = trace_of(steady.times_s, steady.keys + objects * (np.arange(requests) >= before))
+    cache = Cache(capacity_bytes=objects // 10, miss_target=0.4)
+    cache.run(part(moved, 0, before + 20_000))
+    assert cache.run(part(moved, before + 20_000)).miss_ratio < 0.45
 
 
 def test_a_long_silence_does_not_spoil_what_was_learned():
