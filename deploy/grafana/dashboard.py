@@ -259,7 +259,7 @@ def against_miss_ratio(title: str, meaning: str, unit: str, curve: str, now: str
     # count_values turns the present miss ratio into a label, as the curve has it.
     place = f'count_values("miss_ratio", avg({metric("recent_miss_ratio")}))'
     to_number = {"conversions": [{"targetField": "miss_ratio", "destinationType": "number"}]}
-    names = {"renameByName": {"Value #A": "predicted", "Value #B": "now"}}
+    names = {"renameByName": {"Value #A": "predicted", "Value #B": "lately"}}
     panel = xychart.Panel().title(title).description(meaning).datasource(SOURCE)
     for letter, expression in (("A", curve), ("B", f"{place} * scalar({now})")):
         panel.with_target(query(expression, "", letter).format(PromQueryFormat.TABLE).instant())
@@ -269,7 +269,7 @@ def against_miss_ratio(title: str, meaning: str, unit: str, curve: str, now: str
     for field, settings in {
         "miss_ratio": {"unit": "percentunit", "custom.axisLabel": "miss ratio"},
         "predicted": {"unit": unit, "custom.scaleDistribution": logarithmic},
-        "now": {
+        "lately": {
             "unit": unit,
             "custom.scaleDistribution": logarithmic,
             "custom.pointSize.fixed": 12,

@@ -161,7 +161,7 @@ function showTradeoff({ tradeoff, present, policy }) {
     const tip = (point) => `${percent(point.miss_ratio)} misses\n${dailyBytes(point.bytes_per_s)}\n${life(point.life_s)}`;
     tradeoffChart(holder, {
       points: tradeoff.map((point) => plotted(point, tip(point))),
-      present: plotted(present, `now ${percent(present.miss_ratio)}, ${format(present[key])}`),
+      present: plotted(present, `lately ${percent(present.miss_ratio)}, ${format(present[key])}`),
       ticks,
       description,
     });

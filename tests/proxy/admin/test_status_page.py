@@ -37,7 +37,7 @@ def shows_the_traffic_without_a_reload(browser):
 
 def plots_what_another_target_would_cost(browser):
     for chart in ("#tradeoff-bytes", "#tradeoff-life"):
-        browser.wait_for(f"{chart} .legend", "now ")
+        browser.wait_for(f"{chart} .legend", "lately ")
         assert browser.texts(f"{chart} polyline")
         assert len(browser.texts(f"{chart} .present")) == 1
     assert not browser.evaluate("/NaN|undefined|Infinity/.test(document.body.innerHTML)")
