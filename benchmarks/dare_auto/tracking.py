@@ -1,6 +1,7 @@
 """How well the curve predicts, how closely a target is held, and how fast a change is followed."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,10 +28,22 @@ class Cache:
         return simulate(part, self.policy, self.device)
 
 
-def status_after(trace, settings):
+def curve_after(trace, settings):
+    """With the power p by which it favours late requests: the nth weighs n^p."""
     cache = Cache(settings)
     cache.run(trace)
-    return cache.policy.status()
+    return cache.policy.status().curve, cache.policy._control.state.window.power
+
+
+def weighted_run(trace, settings, power):
+    """The miss ratio and the bytes written a second, weighted as the curve is."""
+    cache, ends = Cache(settings), np.linspace(0, len(trace.keys), 101).astype(int)
+    parts = [cache.run(trace, start, stop) for start, stop in pairwise(ends)]
+    weights = (ends[1:] / ends[-1]) ** power
+    missed = weights @ [part.misses for part in parts] / (weights @ np.diff(ends))
+    written = np.diff([0, *(part.device.bytes_written for part in parts)])
+    elapsed_s = np.diff(trace.times_s[np.maximum(ends - 1, 0)])
+    return missed, weights @ written / (weights @ elapsed_s)
 
 
 def predictions(cases):
@@ -41,13 +54,14 @@ def predictions(cases):
             capacity_bytes = share * float(case.object_sizes.sum())
             plain = PolicySettings(curve=NAMED_CURVES[name], capacity_bytes=capacity_bytes)
             middle = case.ratios[len(case.ratios) // 2]
-            curve = status_after(case.trace, replace(plain, miss_target=middle)).curve
+            curve, power = curve_after(case.trace, replace(plain, miss_target=middle))
             row = [name, case.name]
             for ratio in (case.ratios[0], case.ratios[-1]):
                 told = curve[int(np.argmin([abs(point.miss_ratio - ratio) for point in curve]))]
-                real = status_after(case.trace, replace(plain, miss_price=told.miss_price)).present
-                error = f"{real.bytes_per_s / told.bytes_per_s - 1:+.0%}" if told[2] else "-"
-                row += [f"{told.miss_ratio:.3f}, {real.miss_ratio:.3f}", error]
+                priced = replace(plain, miss_price=told.miss_price)
+                missed, bytes_per_s = weighted_run(case.trace, priced, power)
+                error = f"{bytes_per_s / told.bytes_per_s - 1:+.0%}" if told.bytes_per_s else "-"
+                row += [f"{told.miss_ratio:.3f}, {missed:.3f}", error]
             rows.append(row)
     headers = ("Curve", "Trace", *("Predicted, real", "Real bytes") * 2)
     print_table(rows, headers, "The curve against real runs at two of its prices")
