@@ -40,7 +40,7 @@ from proxy.outcomes import LocalAnswer, Result
 
 log = logging.getLogger("darecache.proxy")
 
-_REQUESTS_PER_TURN = range(32)
+_REQUESTS_PER_TURN = 32
 _LINGER_S = 2.0
 _GRACE_S = 1.0
 """A request whose client leaves at once, as a beacon's does, gets this long to reach the origin."""
@@ -63,6 +63,7 @@ _READING = _State.READING
 class ClientConnection(asyncio.Protocol):
     def __init__(self, frontend: Frontend) -> None:
         self._frontend = frontend
+        self._loop = asyncio.get_running_loop()
         self._batch = frontend.batch
         self._answer_hit = frontend.hits.answer
         self._transport: asyncio.Transport
@@ -124,30 +125,32 @@ class ClientConnection(asyncio.Protocol):
 
     def _advance(self, data: bytes) -> None:
         """Answer requests until one needs a task, or none is left."""
-        for _ in _REQUESTS_PER_TURN:
+        reader, frontend, answered = self._reader, self._frontend, 0
+        while answered < _REQUESTS_PER_TURN:
             arrived_s = perf_counter()
             try:
-                request = self._reader.next_request(data)
+                request = reader.next_request(data)
             except RefusalError as refusal:
                 self._refuse(refusal)
                 return
-            if request is None:
-                if not self._held:
-                    if self._reading_paused or self._peer_done or self._frontend.draining:
-                        self._await_more()
+            if request is not None:
+                self._head_s = 0.0
+                if frontend.draining or not self._answer_hit(request, self, arrived_s):
+                    self._begin(request, arrived_s)
                     return
-                data, self._held = self._held, b""
-                continue
-            data = b""
-            self._head_s = 0.0
-            if self._frontend.draining or not self._answer_hit(request, self.send, arrived_s):
-                self._begin(request, arrived_s)
+                if self._writing_paused:
+                    self._state = _State.BACKLOGGED
+                    return
+                if reader.unread:
+                    data, answered = b"", answered + 1
+                    continue
+            if not self._held:
+                if self._reading_paused or self._peer_done or frontend.draining:
+                    self._await_more()
                 return
-            if self._writing_paused:
-                self._state = _State.BACKLOGGED
-                return
+            data, self._held = self._held, b""
         self._state = _State.BACKLOGGED
-        asyncio.get_running_loop().call_soon(self._resume)
+        self._loop.call_soon(self._resume)
 
     def _await_more(self) -> None:
         if self._peer_done or (self._frontend.draining and not self._reader.partial_bytes):
@@ -176,7 +179,7 @@ class ClientConnection(asyncio.Protocol):
             if self._peer_done:
                 self._fail_upload(RefusalError(400, "The request's body was cut short."))
         self._answering = self._writer_for(request, arrived_s), body
-        self._task = asyncio.create_task(self._answer(*self._answering))
+        self._task = self._loop.create_task(self._answer(*self._answering))
         self._settle_charge()
 
     def _writer_for(self, request: Request, arrived_s: float) -> ResponseWriter:
@@ -238,7 +241,7 @@ class ClientConnection(asyncio.Protocol):
     def _settle_charge(self) -> None:
         held_bytes = 0
         if not self._lost:
-            held_bytes = len(self._held) + self._reader.unread_bytes
+            held_bytes = len(self._held) + len(self._reader.unread)
             if self._writing_paused:
                 held_bytes += self._backlog.bytes_in_transport(self._last_piece_bytes)
         self._backlog.set_charge(self, held_bytes)
@@ -272,7 +275,7 @@ class ClientConnection(asyncio.Protocol):
     async def drain(self) -> None:
         self._batch.flush(self._transport)
         while self._writing_paused and not self._lost:
-            self._drained = asyncio.get_running_loop().create_future()
+            self._drained = self._loop.create_future()
             await self._drained
         if self._transport.is_closing():
             raise ClientGoneError
@@ -303,7 +306,7 @@ class ClientConnection(asyncio.Protocol):
         if self._drained is not None and not self._drained.done():
             self._drained.set_result(None)
         if self._state is _State.BACKLOGGED:
-            asyncio.get_running_loop().call_soon(self._resume)
+            self._loop.call_soon(self._resume)
 
     # How it ends.
 

@@ -36,7 +36,8 @@ class WriteBatch:
     def _flush_all(self) -> None:
         waiting, self._waiting = self._waiting, {}
         for transport, pieces in waiting.items():
-            _write(transport, pieces)
+            if not transport.is_closing():
+                transport.writelines(pieces)
 
 
 def _write(transport: asyncio.Transport, pieces: Sequence[bytes | memoryview]) -> None:

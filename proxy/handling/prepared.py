@@ -11,7 +11,7 @@ _VALIDATORS = (b"etag", b"last-modified", b"date")
 class Prepared:
     """It keeps no parsed fields but the validators: the rest would outweigh a small body."""
 
-    __slots__ = ("_not_modified", "_one_range", "_rendered", "_size_bytes", "head")
+    __slots__ = ("_rendered", "_size_bytes", "head", "not_modified", "one_range")
 
     def __init__(self, entry: Entry) -> None:
         head = entry.head()
@@ -19,16 +19,13 @@ class Prepared:
         self.head = Head(head.status, b"", (), validators)
         """Enough to evaluate a request's conditions."""
         self._rendered, self._size_bytes = entry.rendered_head, entry.size_bytes
-        self._not_modified = self._one_range = b""
+        self.not_modified = self.one_range = b""
+        """Each is empty until it has been rendered."""
 
-    @property
-    def not_modified(self) -> bytes:
-        if not self._not_modified:
-            self._not_modified = not_modified(Head.parse(self._rendered)).render(None)
-        return self._not_modified
+    def render_304(self) -> bytes:
+        self.not_modified = not_modified(Head.parse(self._rendered)).render(None)
+        return self.not_modified
 
-    @property
-    def one_range(self) -> bytes:
-        if not self._one_range:
-            self._one_range = one_range_template(Head.parse(self._rendered), self._size_bytes)
-        return self._one_range
+    def render_206(self) -> bytes:
+        self.one_range = one_range_template(Head.parse(self._rendered), self._size_bytes)
+        return self.one_range

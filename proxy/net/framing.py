@@ -74,7 +74,8 @@ class RequestReader:
         self._peer = peer
         self._limit = limit_bytes
         self._parser = self._new_parser()
-        self._unread = b""
+        self.unread = b""
+        """What has come behind the latest head, or the start of the next."""
         self._remaining = 0
         self._chunked: tuple[ChunkDecoder, Request] | None = None
         self.partial_bytes = 0
@@ -83,10 +84,6 @@ class RequestReader:
     def reconfigure(self, peer: Peer, limit_bytes: int) -> None:
         self._peer, self._limit = peer, limit_bytes
         self._parser = self._new_parser()
-
-    @property
-    def unread_bytes(self) -> int:
-        return len(self._unread)
 
     def _new_parser(self) -> HttpRequestParser:
         loop = asyncio.get_running_loop()
@@ -102,8 +99,8 @@ class RequestReader:
 
     def next_request(self, data: bytes) -> Request | None:
         """Call again with no data for a pipelined request, once this one's body has been read."""
-        if self._unread:
-            data = self._unread + data
+        if self.unread:
+            data = self.unread + data
         elif not data:
             return None
         elif len(data) <= self._limit and (request := recognise(data, self._peer)):
@@ -114,7 +111,7 @@ class RequestReader:
         if end < 4:
             self._keep_partial(data)
             return None
-        raw, self._unread, self.partial_bytes = data[:end], data[end:], 0
+        raw, self.unread, self.partial_bytes = data[:end], data[end:], 0
         line = _REQUEST_LINE.match(raw)
         if not line:
             raise RefusalError(400, "The request's first line is not well-formed HTTP/1.1.")
@@ -147,7 +144,7 @@ class RequestReader:
             raise self._too_large()
         if not _START_OF_HEAD.match(data) or _LONE_LF.search(data, self.partial_bytes):
             raise RefusalError(400, "The request is not well-formed HTTP/1.1.")
-        self._unread, self.partial_bytes = data, len(data)
+        self.unread, self.partial_bytes = data, len(data)
 
     def _parse_unusual(
         self, line: re.Match[bytes], raw: bytes
@@ -172,7 +169,7 @@ class RequestReader:
         """More of the latest request's body, and whether that was the last."""
         data = self.take_unread() + data
         if self._chunked is None:
-            data, self._unread = data[: self._remaining], data[self._remaining :]
+            data, self.unread = data[: self._remaining], data[self._remaining :]
             self._remaining -= len(data)
             return data, not self._remaining
         decoder, request = self._chunked
@@ -187,7 +184,7 @@ class RequestReader:
 
     def take_unread(self) -> bytes:
         """Whatever has come behind the latest head."""
-        data, self._unread = self._unread, b""
+        data, self.unread = self.unread, b""
         return data
 
     def _too_large(self) -> RefusalError:

@@ -72,7 +72,7 @@ class ContentStore:
         self._manifests = self.slices.manifests
         self._flash_label = self._residency.flash_label
         # Bound here, since a hit cannot afford a call that only passes it on.
-        self.hit = self._residency.hit
+        self.hit, self.hit_on_flash = self._residency.hit, self._residency.hit_on_flash
         self._copier = Copier(self, clock)
         self.note_read = self._copier.note_read
         self.on_write: Callable[[int, bytes, Entry | None], None] = lambda *_: None
@@ -118,9 +118,9 @@ class ContentStore:
                 self._read_variants(variants, now_s)
                 return self.find(request, now_s)
             wanted = variant_of(request, variants.names)
-            if wanted not in variants.keys:
+            if (selected := variants.keys.get(wanted)) is None:
                 return VaryMiss(variants.names) if variants.names else None
-            key = variants.keys[wanted]
+            key = selected
         entry = self._in_memory.get(key)
         if entry is None or now_s >= entry.deadline_s:
             self._collect(now_s)

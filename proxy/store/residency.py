@@ -121,12 +121,14 @@ class Residency:
     def hit(self, key: int, now_s: float) -> None:
         """Tell the policy of a request for a key that `holds`."""
         self._counters.policy_hits += 1
-        if self.flash_label is None:
-            self._policy.flash.on_hit(key, now_s)
-            return
         self._counters.memory_hits += key in self._policy
         if changes := self._policy.on_hit(key, now_s):
             self._carry_out(changes)
+
+    def hit_on_flash(self, key: int, now_s: float) -> None:
+        """As `hit`, for a key that was just found there, and so is none of memory's business."""
+        self._counters.policy_hits += 1
+        self._policy.flash.on_hit(key, now_s)
 
     # Admitting.
 
