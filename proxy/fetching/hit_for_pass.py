@@ -16,6 +16,8 @@ class HitForPass:
         self._until_s: OrderedDict[int, float] = OrderedDict()
 
     def note(self, request: Request, was_shareable: bool) -> None:
+        if was_shareable and not self._until_s:
+            return
         name = hash(shared_name(request))
         self._until_s.pop(name, None)
         if not was_shareable:
@@ -24,5 +26,5 @@ class HitForPass:
                 self._until_s.popitem(last=False)
 
     def covers(self, request: Request) -> bool:
-        until_s = self._until_s.get(hash(shared_name(request)))
+        until_s = self._until_s.get(hash(shared_name(request))) if self._until_s else None
         return until_s is not None and self._clock.now_s() < until_s

@@ -10,12 +10,11 @@ import re
 from proxy.http.messages import Peer, Request
 from proxy.http.urls import SCHEMES, site_of
 
-# Printable ASCII only, one space after the colon, and none at either end of a value.
-_match_head = re.compile(
-    rb"(?:GET|(HEAD)) (/[!-~]*+) HTTP/1\.1\r\n"
-    rb"(?:[a-zA-Z0-9-]++: [!-~][ -~]*+(?<! )\r\n){1,100}+\r\n"
-).fullmatch
-_find_fields = re.compile(rb"\n([^:]++): ([^\r]++)").findall
+PLAIN_FIELDS = rb"(?:[a-zA-Z0-9-]++: [!-~][ -~]*+(?<! )\r\n){1,100}+\r\n"
+"""Printable ASCII only, one space after the colon, and none at either end of a value."""
+find_fields = re.compile(rb"\n([^:]++): ([^\r]++)").findall
+"""Only for a head whose fields are plain."""
+_match_head = re.compile(rb"(?:GET|(HEAD)) (/[!-~]*+) HTTP/1\.1\r\n" + PLAIN_FIELDS).fullmatch
 _BEAR_ON_FRAMING = frozenset(
     {b"content-length", b"transfer-encoding", b"upgrade", b"sec-websocket-key1"}
     | {b"keep-alive", b"proxy-connection"}
@@ -28,7 +27,7 @@ def recognise(data: bytes, peer: Peer) -> Request | None:
     head = _match_head(data)
     if head is None:
         return None
-    fields = _find_fields(data)
+    fields = find_fields(data)
     headers = {}
     for name, value in fields:
         headers[name.lower()] = value

@@ -31,6 +31,7 @@ from proxy.http.messages import (
 from proxy.http.urls import SCHEMES, site_of, split_url
 from proxy.net.chunks import ChunkDecoder, ChunkError
 from proxy.net.common_request import recognise
+from proxy.net.common_response import recognise_response
 
 MOST_FIELDS = 256
 _NO_LIMIT = 2**30
@@ -284,6 +285,9 @@ class ResponseReader:
 
     def read_head(self, data: bytes, method: str) -> tuple[Head, bytes] | None:
         """The next head and the bytes after it. It is parsed alone, lest those spoil it."""
+        if not self._partial and (common := recognise_response(data, self._limit)):
+            self._choose_framing(common[0].status, common[0].headers, method, True)
+            return common
         # Some origins send an empty line after a body.
         data = (self._partial + data).lstrip(b"\r\n")
         if not b"HTTP/".startswith(data[:5]):
@@ -325,9 +329,9 @@ class ResponseReader:
             raise FramingError("the end of its body is ambiguous")
         self._chunked = None
         # §6.1: HTTP/1.0 has no transfer codings, so some hop has not understood this one.
-        self.reusable = _persists(tokens(headers.get(b"connection", b"")), is_http11) and (
-            is_http11 or coding is None
-        )
+        options = headers.get(b"connection", b"")
+        persists = options == b"keep-alive" or _persists(tokens(options), is_http11)
+        self.reusable = persists and (is_http11 or coding is None)
         if status < 200:
             self._remaining = self.length = None
         elif not has_body(method, status):

@@ -78,6 +78,7 @@ class UpstreamConnection(asyncio.Protocol):
         on_closed: Callable[["UpstreamConnection", UpstreamError | None], None],
     ) -> None:
         """`on_closed` is given the error, if any, that broke off a body."""
+        self._loop = asyncio.get_running_loop()
         self._buffers = buffers
         self._is_tls = False
         self._on_idle = on_idle
@@ -109,7 +110,7 @@ class UpstreamConnection(asyncio.Protocol):
     def send(
         self, head: bytes, method: str, on_interim: OnInterim | None
     ) -> asyncio.Future[UpstreamResponse]:
-        answer = self._answer = asyncio.get_running_loop().create_future()
+        answer = self._answer = self._loop.create_future()
         self._method, self._on_interim, self._interim_responses = method, on_interim, 0
         self._response_begun = False
         self.idle_s = 0.0

@@ -55,6 +55,10 @@ def some_bytes(chance):
         host=chance.choice(HOSTS),
         version=chance.choices(["1.1", "1.0", "1.2"], [16, 1, 1])[0],
     )
+    return mangled(chance, raw)
+
+
+def mangled(chance, raw):
     for _ in range(chance.choice([0, 0, 1, 1, 2])):
         edges = [at + chance.randint(0, 2) for at, byte in enumerate(raw) if byte in b":\r"]
         at = chance.choice([chance.randrange(len(raw) + 1), chance.choice(edges)])
