@@ -90,10 +90,8 @@ class FastHitPath:
         if body is None or (body_bytes := len(body)) > LARGEST_INLINE_BYTES:
             return False
 
-        if entry.tier is _MEMORY:
-            self._hit(entry.key, now_s)
-        else:
-            self._hit_on_flash(entry.key, now_s)
+        count_hit = self._hit if entry.tier is _MEMORY else self._hit_on_flash
+        count_hit(entry.key, now_s)
         ending = self._endings[entry.tier] % (entry.lifetime_s - age_s, age_s)
         if body_bytes:
             client.send(head, ending, body)
