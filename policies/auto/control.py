@@ -43,6 +43,10 @@ _BUDGET_FORGONE_HITS = 0.001
 """The same under a budget, which is there to be spent."""
 _LEAD_SPENT = 1 / 3
 """Of the hits by which the best price leads LRU, the default gives up this share to save writes."""
+_RISE_SPAN = 1 / 5
+"""The curve's rise is taken over this last share of the requests, to forget the cold start."""
+_RISES_TO_COME = 20
+"""A warm-up lasts longer the more objects there are, so this many more rises are awaited."""
 _HORIZON = 1 / 16
 """A budget's balance is spent over this share of the time so far, so as to span quiet hours."""
 _WEEK_S = 7 * 86_400.0
@@ -58,6 +62,9 @@ class ControlState:
     """The shadows' sums over the window: of those that price damage, and those that price bytes."""
     shadowed: Floats = field(default_factory=lambda: np.zeros(2))
     """The requests behind each of the two, counted as in `Window.requested`."""
+    best_hit_ratio: float = 0.0
+    rise: float = 0.0
+    """The curve's best hit ratio under a target, and how much it has lately risen."""
     rents: Floats = field(default_factory=lambda: np.zeros((2, PRICES)))
     wear_balance: float = 0.0
     """These two live elsewhere, and are filled in only for a snapshot."""
@@ -247,10 +254,17 @@ class Controller:
 
     def _judge_reach(self, target: float, latest: Batch) -> None:
         """The curve lags behind a cache that is warming up, so the latest batch must agree."""
-        curve, due = self._curve(self.ladder), self._hit_ratio_due(target)
-        if curve is None or curve.best_hit_ratio >= due:
+        state, curve = self.state, self._curve(self.ladder)
+        if curve is None:
+            return
+        best, requests = curve.best_hit_ratio, state.window.requests
+        state.rise *= math.exp(-len(latest) / (_RISE_SPAN * requests))
+        state.rise += best - (state.best_hit_ratio or best)
+        state.best_hit_ratio = best
+        due = self._hit_ratio_due(target)
+        if best >= due:
             self.target_unreachable = False
-        elif self.state.window.requests > _COLD_REQUESTS:
+        elif requests > _COLD_REQUESTS and best + _RISES_TO_COME * state.rise < due:
             least_missed = self._shadows.priced[self.ladder].totals[MISSED].min()
             self.target_unreachable |= bool(least_missed > (1 - due) * latest.costs.sum())
 

@@ -46,6 +46,20 @@ def test_a_target_that_some_price_reaches_is_never_called_unreachable():
     assert ratio == pytest.approx(0.45, abs=0.05)
 
 
+@pytest.mark.parametrize("curve", ["quadratic", "flat"])
+@pytest.mark.parametrize(
+    ("room", "is_reachable"), [({}, True), ({"capacity_bytes": 2000}, False)], ids=["big", "small"]
+)
+def test_a_long_warm_up_is_told_from_a_target_out_of_reach(curve, room, is_reachable):
+    trace = zipf(80_000, objects=20_000, alpha=0.9, rate_per_s=500, seed=1)
+    cache, reports = Cache(miss_target=0.2, curve=NAMED_CURVES[curve], **room), []
+    for start in range(0, 80_000, 5000):
+        ratio = cache.run(part(trace, start, start + 5000)).miss_ratio
+        reports.append(cache.policy.status().target_unreachable)
+    assert (ratio < 0.21) is is_reachable
+    assert not any(reports) if is_reachable else all(reports[8:])
+
+
 @pytest.mark.parametrize("first", [{}, {"miss_target": 0.7}, {"miss_price": 1.0}])
 def test_a_new_target_is_met_at_once_from_the_curve_already_measured(first):
     trace = zipf(16_000, objects=300)
