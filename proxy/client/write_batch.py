@@ -36,8 +36,7 @@ class WriteBatch:
     def _flush_all(self) -> None:
         waiting, self._waiting = self._waiting, {}
         for transport, pieces in waiting.items():
-            if not transport.is_closing():
-                transport.writelines(pieces)
+            _write(transport, pieces)
 
 
 def _write(transport: asyncio.Transport, pieces: Sequence[bytes | memoryview]) -> None:

@@ -27,7 +27,7 @@ from proxy.http.urls import SCHEMES, invalidated_targets, site_of
 from proxy.outcomes import MissCause
 from proxy.store.content import ContentStore
 from proxy.store.disk_waits import when_loaded
-from proxy.store.entry import Entry, url_and_head
+from proxy.store.entry import Entry
 from proxy.store.tag_index import TagIndex
 from proxy.telemetry.counters import Counters
 
@@ -101,11 +101,11 @@ class Purger:
         return not all(purge.is_journalled for purge in self.pending)
 
     def _note_write(self, key: int, meta: bytes, previous: Entry | None) -> None:
-        url, rendered_head = url_and_head(meta)
-        self._note_site(url)
+        entry = Entry(key, meta, None)
+        self._note_site(entry)
         if self.pending:
             self._newer_than[key, hash(meta)] = self._serial
-        if (index := self._index) is None or not (tags := tags_in(rendered_head)):
+        if (index := self._index) is None or not (tags := tags_in(entry.rendered_head)):
             return
         if previous is not None and tags == tags_in(previous.rendered_head):
             return
@@ -240,7 +240,7 @@ class Purger:
 
     async def _walk(self, act: Callable[[Entry], object]) -> None:
         def note_and_act(entry: Entry) -> None:
-            self._note_site(entry.url)
+            self._note_site(entry)
             act(entry)
 
         await self._visit(self._store.held_keys(), note_and_act)
@@ -267,6 +267,6 @@ class Purger:
             for key in batch:
                 yield key
 
-    def _note_site(self, url: bytes) -> None:
+    def _note_site(self, entry: Entry) -> None:
         if len(self._sites) < _MOST_SITES:
-            self._sites.add(site_part(url))
+            self._sites.add(site_part(entry.url))

@@ -329,9 +329,9 @@ class ResponseReader:
             raise FramingError("the end of its body is ambiguous")
         self._chunked = None
         # §6.1: HTTP/1.0 has no transfer codings, so some hop has not understood this one.
-        options = headers.get(b"connection", b"")
-        persists = options == b"keep-alive" or _persists(tokens(options), is_http11)
-        self.reusable = persists and (is_http11 or coding is None)
+        self.reusable = _persists(tokens(headers.get(b"connection", b"")), is_http11) and (
+            is_http11 or coding is None
+        )
         if status < 200:
             self._remaining = self.length = None
         elif not has_body(method, status):

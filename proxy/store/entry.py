@@ -37,13 +37,6 @@ def encode_meta(
     return b"".join((fixed, url, variant, rendered_head))
 
 
-def url_and_head(meta: bytes) -> tuple[bytes, bytes]:
-    """Of what `encode_meta` gave."""
-    url_bytes, variant_bytes = _FIXED.unpack_from(meta)[-2:]
-    url_end = _FIXED.size + url_bytes
-    return meta[_FIXED.size : url_end], meta[url_end + variant_bytes :]
-
-
 class Entry:
     """Raises ValueError for metadata in any other format. `body` is None if it was not read."""
 
